@@ -1,3 +1,3 @@
-from jaxroy.cli import main
+from jaxroy.cli import script
 
-raise SystemExit(main())
+script()

@@ -1,9 +1,11 @@
 """The command line. Exit codes: 0 done; 2 bad input; 3 results written, but the chains did not converge."""
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 import jaxroy
 from jaxroy.commands import compare, fit, init, report, study
@@ -34,3 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxroy: interrupted", file=sys.stderr)
         return 130
+
+
+def script() -> NoReturn:
+    """`main` as a process of its own. Most of its objects are those of imported modules, and never become garbage."""
+    gc.set_threshold(100_000, 10, 100)  # so look for garbage less often
+    code = main()
+    gc.freeze()  # and not among them at exit
+    sys.exit(code)

@@ -74,8 +74,8 @@ def without_compiling():
         lower(functools.partial(real, begin), *arguments)
         return noise_like(functools.partial(real, begin), *arguments)
 
-    def pilot(*shape, real=driver._program):
-        return functools.partial(noise_like, real(*shape))
+    def pilot(advance, length, targets):
+        return functools.partial(noise_like, functools.partial(driver._advance_flat, advance, length))
 
     with (
         mock.patch.object(Problem, "gradients", bowl),
@@ -98,7 +98,7 @@ def lower_method(model, method, everything):
         slot = driver.chain_keys(0, CHAINS), sampler.states, sampler.arguments, driver.Clock(0, 1, 1, 0)
         lower(functools.partial(driver.advance_chains, sampler.advance, sampler.length), *slot)
         if everything:  # as a study runs it
-            lower(stacked_program(sampler.advance, sampler.length, True), *stack([slot], 2))
+            lower(stacked_program(sampler.advance, sampler.length, True).__wrapped__, *stack([slot], 2))
     return ", ".join(by_name)
 
 

@@ -40,6 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
     began = time.perf_counter()
     from jaxroy.config import build_model, read_config
     from jaxroy.mcmc.driver import SamplerError
+    from jaxroy.mcmc.programs import keeping_traces
     from jaxroy.results.checkpoint import open_checkpoint
     from jaxroy.results.resources import claim, describe_devices, use_device
     from jaxroy.results.run import write_run
@@ -47,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
     from jaxroy.results.wording import headline, terminal_table
 
     config = read_config(arguments.config)
-    with use_device(arguments.device):
+    with use_device(arguments.device), keeping_traces():
         model = build_model(config)
         seconds = {"model": time.perf_counter() - began}
         settings = check_settings(model, config.get("sampler", {}))

@@ -5,10 +5,8 @@ import contextvars
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
-
 from jaxroy.mcmc.driver import Clock, Sampler, run_chunks
-from jaxroy.mcmc.runtime import float64
+from jaxroy.mcmc.runtime import with_settings
 
 _WORKER: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar("worker", default=None)
 
@@ -27,9 +25,8 @@ def compiling_ahead() -> Iterator[None]:
 def expect(stand_in: Sampler) -> None:
     """Say that the driver will soon run a sampler of this shape. A failure here shows when the real one runs."""
     if (worker := _WORKER.get()) is not None:
-        worker.submit(_run_no_steps, stand_in, jax.default_device.value)
+        worker.submit(with_settings(_run_no_steps), stand_in)
 
 
-def _run_no_steps(sampler: Sampler, device: jax.Device | None) -> None:
-    with float64(), jax.default_device(device):  # JAX's settings belong to a thread
-        next(run_chunks(sampler, 0, [Clock(0, 0, 1, 0)], sampler.states))
+def _run_no_steps(sampler: Sampler) -> None:
+    next(run_chunks(sampler, 0, [Clock(0, 0, 1, 0)], sampler.states))

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxroy.mcmc.student import log_pdf, normal_log_cdf, student
+from jaxroy.mcmc.normal import mills, normal_log_cdf
 
 _FAR = 6.0  # NumPyro's inverse cdf underflows in a far tail; past this many SDs it is solved on the log scale
 
@@ -27,7 +27,7 @@ def normal_above(uniform: Array, low: Array) -> Array:
     far = jnp.sqrt(edge**2 - 2 * jnp.log1p(-uniform))
     for _ in range(2):  # Newton's method from the Rayleigh approximation
         tail = normal_log_cdf(-far)
-        far += (tail - target) * jnp.exp(tail - log_pdf(far, student(None)))
+        far += (tail - target) / mills(-far, tail)
     return jnp.maximum(jnp.where(low > _FAR, far, near), low)
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxroy.mcmc.modes import Mode
+from jaxroy.mcmc.programs import jit, program
 from jaxroy.mcmc.runtime import cores, devices, side_by_side
 
 
@@ -111,35 +112,41 @@ def advance_chains(advance: Advance, length: int, keys: Array, states: Any, argu
     return advance(jax.random.wrap_key_data(keys, impl="threefry2x32"), states, arguments, clock, length)
 
 
-@functools.cache
+def _advance_flat(advance: Advance, length: int, *arguments: Any) -> Any:
+    states, draws = advance_chains(advance, length, *arguments)
+    return jax.tree.leaves(states), tuple(draws)
+
+
 def _program(advance: Advance, length: int, targets: tuple[jax.Device, ...]) -> Callable[..., Any]:
-    local = functools.partial(advance_chains, advance, length)
-    if len(targets) == 1:
-        return jax.jit(local)
+    return program(_advance_flat, advance, length) if len(targets) == 1 else _sharded(advance, length, targets)
+
+
+@functools.cache
+def _sharded(advance: Advance, length: int, targets: tuple[jax.Device, ...]) -> Callable[..., Any]:
+    local = functools.partial(_advance_flat, advance, length)
     split, whole = PartitionSpec("chain"), PartitionSpec()
     mesh = Mesh(np.array(targets), ("chain",))
-    return jax.jit(
-        jax.shard_map(local, mesh=mesh, in_specs=(split, split, whole, whole), out_specs=split, check_vma=False)
-    )
+    return jit(jax.shard_map(local, mesh=mesh, in_specs=(split, split, whole, whole), out_specs=split, check_vma=False))
 
 
 def run_chunks(sampler: Sampler, seed: int, clocks: list[Clock], states: Any) -> Iterator[tuple[Any, Chains]]:
     """The states and the draws after each chunk, as NumPy arrays. The run can restart from any of those states."""
-    chains = len(jax.tree.leaves(states)[0])
+    leaves, structure = jax.tree.flatten(states)
+    chains = len(leaves[0])
     targets = tuple(devices()[:chains])
-    program = _program(sampler.advance, sampler.length, targets)
-    threads = min(cores(), chains)
-    slots = chains + -chains % (len(targets) * threads)  # spare copies fill the last device or thread
-    groups = np.arange(slots).reshape(threads, -1) % chains
+    compiled = _program(sampler.advance, sampler.length, targets)
+    width = len(targets) * -(-chains // (len(targets) * cores()))  # chains in one call
+    groups = np.arange(chains + -chains % width).reshape(-1, width) % chains  # spare copies fill the last
     keys, arguments = chain_keys(seed, chains), jax.device_put(sampler.arguments)
     for clock in clocks:
         calls = [
-            (keys[group], jax.tree.map(lambda leaf, own=group: np.asarray(leaf)[own], states), arguments, clock)
+            (keys[group], structure.unflatten([np.asarray(leaf)[group] for leaf in leaves]), arguments, clock)
             for group in groups
         ]
-        parts = side_by_side(lambda call: program(*call), calls)
-        states, buffers = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:chains], *parts)
-        yield states, check_finite(sampler, jax.tree.map(lambda leaf, count=clock.count: leaf[:, :count], buffers))
+        parts = side_by_side(lambda call: compiled(*call), calls)
+        leaves, buffers = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:chains], *parts)
+        kept = jax.tree.map(lambda leaf, count=clock.count: leaf[:, :count], Chains(*buffers))
+        yield structure.unflatten(leaves), check_finite(sampler, kept)
 
 
 def check_finite(sampler: Sampler, draws: Chains) -> Chains:

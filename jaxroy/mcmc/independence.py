@@ -57,10 +57,7 @@ def propose(proposal: Proposal, noise: Array) -> Array:
     chi_squared = -2 * jnp.log(first * second)  # with TAIL_NU = 4 degrees of freedom
     z = ndtri(noise[:, :-5]) * jnp.where(tail < TAIL_SHARE, jnp.sqrt(TAIL_NU / chi_squared), 1.0)[:, None]
 
-    def fill(k: Array, points: Array) -> Array:
-        return jnp.where((component == k)[:, None], mixture.means[k] + z @ mixture.roots[k].T, points)
-
-    return lax.fori_loop(0, proposal.count, fill, z)
+    return mixture.means[component] + (mixture.roots[component] * z[:, None]).sum(axis=2)
 
 
 def log_proposal(proposal: Proposal, points: Array) -> Array:
@@ -81,11 +78,18 @@ def log_proposal(proposal: Proposal, points: Array) -> Array:
 def independence_metropolis(log_density: LogDensity, batch: int) -> Advance:
     """The kernel's `Advance`. Its arguments are `(data, proposal)`."""
 
-    def score(points: Array, data: Any) -> Array:
-        size = min(batch if on_cpu() else 16 * batch, len(points))
-        blocks = jnp.pad(points, ((0, -len(points) % size), (0, 0)), mode="edge").reshape(-1, size, points.shape[1])
-        values = lax.map(jax.vmap(lambda point: log_density(point, data)), blocks).reshape(-1)[: len(points)]
-        return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+    def offer(noise: Array, data: Any, proposal: Proposal) -> tuple[Array, Array]:
+        """The proposals and the log-density at each, a batch at a time."""
+
+        def score(noise: Array) -> tuple[Array, Array]:
+            points = propose(proposal, noise)
+            return points, jax.vmap(lambda point: log_density(point, data))(points)
+
+        count = len(noise)
+        size = min(batch if on_cpu() else 16 * batch, count)
+        blocks = jnp.pad(noise, ((0, -count % size), (0, 0)), constant_values=0.5).reshape(-1, size, noise.shape[1])
+        points, values = (part.reshape(-1, *part.shape[2:])[:count] for part in lax.map(score, blocks))
+        return points, jnp.where(jnp.isfinite(values), values, -jnp.inf)
 
     def advance(
         keys: Array, states: IndependenceState, arguments: Any, clock: Clock, length: int
@@ -98,11 +102,11 @@ def independence_metropolis(log_density: LogDensity, batch: int) -> Advance:
             states, kept = carry
             done = block * length
             noise = jax.vmap(lambda key: uniforms(key, clock.start + done, length, size))(keys)
-            flat = propose(proposal, noise.reshape(chains * length, -1))
-            log_weights = (score(flat, data) - log_proposal(proposal, flat)).reshape(chains, length)
+            flat, values = offer(noise.reshape(chains * length, -1), data, proposal)
+            log_weights = (values - log_proposal(proposal, flat)).reshape(chains, length)
 
-            def decide(held: tuple[Array, Array], offer: tuple[Array, Array, Array]) -> tuple[Any, Array]:
-                step, log_weight, log_uniform = offer
+            def decide(held: tuple[Array, Array], offered: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+                step, log_weight, log_uniform = offered
                 accept = log_uniform < log_weight - held[1]
                 held = jnp.where(accept, step + 1, held[0]), jnp.where(accept, log_weight, held[1])
                 return held, held[0]

@@ -38,6 +38,8 @@ def auto(problem: Problem, chains: int, rng: np.random.Generator) -> Sampler:
     if (size := problem.starts.shape[-1]) <= MANY:
         standard = mixture(np.zeros(1), np.zeros((1, size)), np.eye(size)[None])
         expect(_independence(problem, standard, np.zeros((chains, size)), np.zeros(chains)))
+    if problem.refine is not None:
+        problem = problem.refine(problem, find_modes(problem))
     modes = find_modes(problem)
     pilot = tune_proposal(problem, modes, rng)
     weights = np.exp(pilot.log_weights - pilot.log_weights.max())

@@ -54,6 +54,8 @@ def positive_inverse(curvatures: np.ndarray, floor: float = 0.05) -> np.ndarray:
 
 def nearest_mode(modes: tuple[Mode, ...], points: np.ndarray) -> np.ndarray:
     """For each point, the mode whose weighted normal approximation is highest there."""
+    if len(modes) == 1:
+        return np.zeros(len(points), dtype=int)
     heights = [mode.log_density - _distance(points - mode.position, mode.covariance) / 2 for mode in modes]
     return np.argmax(heights, axis=0)
 

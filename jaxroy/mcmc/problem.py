@@ -26,6 +26,7 @@ class Problem:
     coarse: Any = None  # cheaper data with nearly the same posterior, on which to climb first
     cost: float = 1e3  # roughly the cdf evaluations in one log-density, which sets the budget for tuning
     batch: int = 32  # points evaluated together
+    refine: Callable[["Problem", Any], "Problem"] | None = None  # given the modes found, better starts and ridge
 
     @functools.cached_property
     def device_data(self) -> Any:
@@ -55,4 +56,4 @@ class Problem:
 
 @functools.cache
 def _with_gradient(log_density: LogDensity) -> Callable[[Array, Any], tuple[Array, Array]]:
-    return jax.value_and_grad(log_density)
+    return lambda position, data: jax.value_and_grad(log_density)(position, data)

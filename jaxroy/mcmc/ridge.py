@@ -33,7 +33,8 @@ def laplace_mixture(problem: Problem, modes: tuple[Mode, ...]) -> Mixture:
                 pieces = flooded
                 break
     masses, means, covariances = zip(*sorted(pieces, key=lambda piece: -piece[0])[:room], strict=True)
-    return mixture(np.array(masses), np.stack(means), np.stack(covariances))
+    margin = 1 + 0.25 / len(means[0]) ** 0.5  # a proposal that is too narrow loses more than one as much too wide
+    return mixture(np.array(masses), np.stack(means), margin * np.stack(covariances))
 
 
 def _flood(problem: Problem, modes: list[Mode], lattice: np.ndarray, room: int) -> list[Piece]:

@@ -1,5 +1,6 @@
 """JAX settings that hold while jaxroy computes, and only then."""
 
+import collections
 import contextlib
 import functools
 import os
@@ -41,18 +42,43 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`function` of each item, as NumPy arrays, on a thread each and under the caller's JAX settings."""
+def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under the caller's JAX settings, which belong to a thread, on whichever thread it runs."""
     device, x64 = jax.default_device.value, jax.enable_x64.value
 
-    def run(item: Any) -> Any:
+    def run(*arguments: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):
-            return jax.tree.map(np.asarray, function(item))
+            return function(*arguments)
 
-    if len(items) == 1:
-        return [run(items[0])]
-    with ThreadPoolExecutor(len(items)) as threads:
-        return list(threads.map(run, items))
+    return run
+
+
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`function` of each item, as NumPy arrays. Each core takes the next item as it comes free."""
+    results: list[Any] = [None] * len(items)
+    waiting = collections.deque(enumerate(items))
+
+    def work() -> None:
+        try:
+            while (job := _next(waiting)) is not None:
+                results[job[0]] = jax.tree.map(np.asarray, function(job[1]))
+        finally:
+            waiting.clear()  # after an error or an interrupt, the other threads stop too
+
+    helpers = min(cores(), len(items)) - 1
+    with ThreadPoolExecutor(max(helpers, 1)) as threads:
+        others = [threads.submit(with_settings(work)) for _ in range(helpers)]
+        work()
+        for other in others:
+            other.result()
+    return results
+
+
+def _next(waiting: collections.deque) -> Any:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def on_cpu() -> bool:
@@ -67,16 +93,22 @@ def devices() -> list[jax.Device]:
 
 
 @functools.cache
-def _use_compilation_cache() -> None:
-    """Keep compiled programs on disk, unless JAXROY_CACHE is "off" or the user has set up JAX's cache already."""
+def cache_folder() -> Path | None:
+    """Where programs are kept: the user's cache folder, unless JAXROY_CACHE names another or is "off"."""
     setting = os.environ.get("JAXROY_CACHE", "")
-    if setting.lower() in ("off", "0", "false", "no") or jax.config.values["jax_compilation_cache_dir"]:
-        return
+    if setting.lower() in ("off", "0", "false", "no"):
+        return None
     folder = Path(setting) if setting else platformdirs.user_cache_path("jaxroy")
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError:
-        return
-    if os.access(folder, os.W_OK):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+@functools.cache
+def _use_compilation_cache() -> None:
+    """Point JAX's persistent cache there, unless the user has set it up already."""
+    if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

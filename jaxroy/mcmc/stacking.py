@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxroy.mcmc.driver import Advance, Chains, Clock, Sampler, advance_chains, chain_keys, join, schedule
+from jaxroy.mcmc.programs import jit
 from jaxroy.mcmc.runtime import on_cpu
 
 _STACK_BYTES = 2**26
@@ -59,7 +60,7 @@ def stack_height(sampler: Sampler) -> int:
 def stacked_program(advance: Advance, length: int, parallel: bool) -> Callable[..., Any]:
     """`advance_chains` with one more leading axis on its keys, states, arguments and clock."""
     single = functools.partial(advance_chains, advance, length)
-    return jax.jit(jax.vmap(single) if parallel else lambda *slots: jax.lax.map(lambda slot: single(*slot), slots))
+    return jit(jax.vmap(single) if parallel else lambda *slots: jax.lax.map(lambda slot: single(*slot), slots))
 
 
 def stack(trees: Sequence[Any], height: int) -> Any:

@@ -10,7 +10,6 @@ which is smooth and near 1 throughout, is a polynomial in 6 / (3 + a) - 1 whose 
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -22,17 +21,17 @@ from numpy.polynomial import chebyshev
 from scipy.special import betaln
 
 from jaxroy.mcmc.logarithm import log, log1p
+from jaxroy.mcmc.normal import LOG_ROOT_2PI, horner, normal_log_cdf
 
 _TERMS = 24
 _NU_TERMS = 48
 _BEND = 0.1  # stretches the small values of 1 / nu, where the ratio changes fastest
-_NORMAL_CONSTANT = -0.5 * math.log(2 * math.pi)
 
 
 class Student(NamedTuple):
     """A standard t distribution, with what its cdf needs worked out once. Build it with `student`."""
 
-    nu: Array | None  # None for the normal
+    nu: Any  # None for the normal, which needs only its constant
     constant: Any  # the log density at zero
     ratio: Any  # the polynomial's coefficients, lowest first
     ratio_slope: Any  # their derivatives in nu
@@ -40,12 +39,11 @@ class Student(NamedTuple):
 
 def student(nu: Any) -> Student:
     """The distribution with scalar `nu` >= 1 degrees of freedom; None gives the normal."""
-    table, normal = _tables()
     if nu is None:
-        return Student(None, _NORMAL_CONSTANT, normal, None)
+        return Student(None, -LOG_ROOT_2PI, None, None)
     fixed = jax.lax.stop_gradient(nu)
     stretch = 2 * (1 + _BEND) / (1 + _BEND * fixed)
-    values, slopes = table @ jnp.cos(np.arange(_NU_TERMS) * jnp.arccos(jnp.clip(stretch - 1, -1, 1)))
+    values, slopes = _table() @ jnp.cos(np.arange(_NU_TERMS) * jnp.arccos(jnp.clip(stretch - 1, -1, 1)))
     slopes *= -stretch * _BEND / (1 + _BEND * fixed)
     return Student(nu, values[-1] + slopes[-1] * (nu - fixed), values[:-1], slopes[:-1])
 
@@ -63,13 +61,8 @@ def log_pdf(x: Array, law: Student) -> Array:
     return law.constant - (law.nu + 1) / 2 * log1p(x**2 / law.nu)
 
 
-@jax.custom_jvp
 def log_cdf(x: Array, law: Student) -> Array:
-    return _log_cdf_parts(x, law)[0]
-
-
-def normal_log_cdf(x: Array) -> Array:
-    return log_cdf(x, student(None))
+    return normal_log_cdf(x) if law.nu is None else _log_cdf(x, law)
 
 
 def log_partial_mean(a: Array, law: Student) -> Array:
@@ -77,54 +70,45 @@ def log_partial_mean(a: Array, law: Student) -> Array:
     return log_pdf(a, law) + (0.0 if law.nu is None else log((law.nu + a**2) / (law.nu - 1)))
 
 
-def _log_cdf_parts(x: Array, law: Student) -> tuple[Array, Array, Array | None, Array]:
-    """The log cdf and its derivatives in x, in nu and in the constant."""
-    a = jnp.abs(x)
+@jax.custom_jvp
+def _log_cdf(x: Array, law: Student) -> Array:
+    return _log_cdf_parts(x, law, slopes=False)[0]
+
+
+@_log_cdf.defjvp
+def _log_cdf_jvp(primals: tuple[Array, Student], tangents: tuple[Array, Student]) -> tuple[Array, Array]:
+    value, by_x, by_nu, by_constant = _log_cdf_parts(*primals, slopes=True)
+    dx, dlaw = tangents
+    return value, by_x * dx + by_nu * dlaw.nu + by_constant * dlaw.constant
+
+
+def _log_cdf_parts(x: Array, law: Student, slopes: bool) -> tuple[Array, ...]:
+    """The log cdf; with `slopes`, also its derivatives in x, in nu and in the constant."""
+    a, inverse_nu = jnp.abs(x), 1 / law.nu
     u = 6 / (3 + a) - 1
-    polynomial = _horner(law.ratio, u)
+    polynomial = horner(law.ratio, u)
     ratio = polynomial / (1 + a)
-    spread: Any = 1.0
-    if law.nu is None:
-        kernel = law.constant - a**2 / 2
-    else:
-        spread, log_spread = 1 + a**2 / law.nu, log1p(a**2 / law.nu)
-        kernel = law.constant - (law.nu - 1) / 2 * log_spread
+    log_spread = log1p(a**2 * inverse_nu)
+    kernel = law.constant - (law.nu - 1) / 2 * log_spread
     # T(-a) = ratio * exp(kernel). On the left the exponential is kept on the log scale, where it cannot underflow.
     left = x < 0
     height = jnp.where(left, 1.0, jnp.exp(kernel))
     inside = jnp.where(left, ratio, 1 - ratio * height)
     value = log(inside) + jnp.where(left, kernel, 0.0)
+    if not slopes:
+        return (value,)
+    spread = 1 + a**2 * inverse_nu
     share = jnp.where(left, 1.0, -ratio * height / inside)  # d log T(x) / d log T(-a)
-    by_nu = None
-    if law.nu is not None:
-        by_kernel = ((1 - 1 / law.nu) * (1 - 1 / spread) - log_spread) / 2
-        by_nu = share * (by_kernel + _horner(law.ratio_slope, u) / polynomial)
-    return value, height / (spread * inside), by_nu, share
-
-
-@log_cdf.defjvp
-def _log_cdf_jvp(primals: tuple[Array, Student], tangents: tuple[Array, Student]) -> tuple[Array, Array]:
-    value, by_x, by_nu, by_constant = _log_cdf_parts(*primals)
-    dx, dlaw = tangents
-    if by_nu is None or dlaw.nu is None:
-        return value, by_x * dx
-    return value, by_x * dx + by_nu * dlaw.nu + by_constant * dlaw.constant
-
-
-def _horner(coefficients: Any, u: Array) -> Array:
-    """The even and the odd powers side by side, which halves the chain of dependent operations."""
-    square, even, odd = u * u, coefficients[_TERMS - 2], coefficients[_TERMS - 1]
-    for power in range(_TERMS - 4, -1, -2):
-        even, odd = even * square + coefficients[power], odd * square + coefficients[power + 1]
-    return even + u * odd
+    by_kernel = ((1 - inverse_nu) * (1 - 1 / spread) - log_spread) / 2
+    return value, height / (spread * inside), share * (by_kernel + horner(law.ratio_slope, u) / polynomial), share
 
 
 @functools.cache
-def _tables() -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev series for each power's coefficient and the log constant, and for their slopes; and the normal's."""
+def _table() -> np.ndarray:
+    """Chebyshev series for each power's coefficient and the log constant, and for their slopes."""
     u, w = chebyshev.chebpts1(_TERMS), chebyshev.chebpts1(_NU_TERMS)
     a = (6 / (u + 1) - 3)[:, None, None]
-    nu = np.append((2 * (1 + _BEND) / (w + 1) - 1) / _BEND, 1e30)[None, :, None]
+    nu = ((2 * (1 + _BEND) / (w + 1) - 1) / _BEND)[None, :, None]
     # R(a) is the integral of t(a + v) / t(a) over v > 0, rescaled: here by the double-exponential rule.
     steps = np.arange(-64, 65) / 16
     nodes = np.exp(np.pi / 2 * np.sinh(steps))
@@ -134,7 +118,7 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
     for degree in range(_TERMS):
         to_powers[: degree + 1, degree] = chebyshev.cheb2poly(np.eye(degree + 1)[degree])
     in_u = np.linalg.solve(chebyshev.chebvander(u, _TERMS - 1), values)
-    constants = -betaln(0.5, nu.ravel()[:-1] / 2) - np.log(nu.ravel()[:-1]) / 2
-    series = np.linalg.solve(chebyshev.chebvander(w, _NU_TERMS - 1), np.vstack([in_u[:, :-1], constants]).T).T
+    constants = -betaln(0.5, nu.ravel() / 2) - np.log(nu.ravel()) / 2
+    series = np.linalg.solve(chebyshev.chebvander(w, _NU_TERMS - 1), np.vstack([in_u, constants]).T).T
     series[:-1] = to_powers @ series[:-1]
-    return np.stack([series, np.pad(chebyshev.chebder(series, axis=1), ((0, 0), (0, 1)))]), to_powers @ in_u[:, -1]
+    return np.stack([series, np.pad(chebyshev.chebder(series, axis=1), ((0, 0), (0, 1)))])

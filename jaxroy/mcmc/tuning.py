@@ -12,6 +12,10 @@ from jaxroy.mcmc.ridge import MANY, laplace_mixture
 from jaxroy.mcmc.runtime import serial_blas
 
 _GOOD = 0.45  # an importance efficiency beyond which more tuning costs more than it saves
+_EVIDENT, _GLANCE = 0.8, 256  # an efficiency that even a sample of this size shows to be good
+# A small sample's posterior has long tails, and a refit then costs little: up to this cost times parameters, only a
+# first proposal that is nearly exact goes without one.
+_CHEAP, _NEARLY_EXACT = 1e4, 0.92
 
 
 class Pilot(NamedTuple):
@@ -30,16 +34,19 @@ class Pilot(NamedTuple):
 def tune_proposal(problem: Problem, modes: tuple[Mode, ...], rng: np.random.Generator) -> Pilot:
     """The best proposal found. Each is judged on a fresh sample, so that overfitting cannot flatter it."""
     first, later = (int(np.clip(work / problem.cost, least, most)) // 32 * 32 for work, least, most in _PILOTS)
-    best = latest = _pilot(problem, laplace_mixture(problem, modes), first, rng)
-    stalled = 0
-    for refit in range(8 if len(modes[0].position) <= MANY else 2):
-        if best.efficiency >= _GOOD or stalled == 2:
+    proposal, size = laplace_mixture(problem, modes), len(modes[0].position)
+    best = latest = _pilot(problem, proposal, _GLANCE, rng)
+    if best.efficiency < _EVIDENT and first > _GLANCE:
+        best = latest = _pilot(problem, proposal, first, rng)
+    stalled, cheap = 0, problem.cost * size < _CHEAP
+    for refit in range(8 if size <= MANY else 2):
+        if best.efficiency >= (_NEARLY_EXACT if cheap and not refit else _GOOD) or stalled == 2:
             break
         latest = _pilot(problem, _refit(latest), later, rng)
         stalled = 0 if latest.efficiency > 1.15 * best.efficiency else stalled + 1
         if latest.efficiency > 0.8 * best.efficiency:  # a refit has seen more of the tails, so it wins near ties
             best = latest._replace(refits=refit + 1)
-    if not best.refits or len(modes[0].position) > MANY:
+    if not best.refits or size > MANY:
         return best
     return best._replace(proposal=_widened(best.proposal))
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax import Array
-from jax.scipy.special import gammaln, multigammaln
-from scipy import special
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_choice, check_keys, check_number
@@ -36,39 +36,31 @@ class Normal(NamedTuple):
 
 
 class Gamma(NamedTuple):
+    """Here and below, a log density is its kernel plus its constant. Constants are slow to compile, so a model adds
+    them up once in NumPy; `xp=jnp` is for a law that is only known inside a program."""
+
     shape: Any
     rate: Any
 
-    def log_prob_of_log(self, log_x: Array) -> Array:
-        """The log density of log x. With -log x, it is that of the log of an inverse gamma variable."""
-        return self.log_kernel_of_log(log_x) + self.shape * jnp.log(self.rate) - gammaln(self.shape)
-
     def log_kernel_of_log(self, log_x: Array) -> Array:
-        """The same less `log_constant()`, which is quicker to compile if worked out beforehand."""
+        """For the density of log x. With -log x, it is for that of the log of an inverse gamma variable."""
         return self.shape * log_x - self.rate * jnp.exp(log_x)
 
-    def log_constant(self) -> Any:
-        return self.shape * np.log(self.rate) - special.gammaln(self.shape)
+    def log_constant(self, xp: Any = np) -> Any:
+        return self.shape * xp.log(self.rate) - special_functions(xp).gammaln(self.shape)
 
 
 class InverseWishart(NamedTuple):
     df: Any
     scale: Any
 
-    def log_prob(self, log_det: Array, inverse: Array) -> Array:
-        """The log density at the matrix with this log determinant and inverse."""
-        size = len(self.scale)
-        constant = self.df / 2 * (jnp.linalg.slogdet(self.scale)[1] - size * math.log(2)) - multigammaln(
-            self.df / 2, size
-        )
-        return constant + self.log_kernel(log_det, inverse)
-
     def log_kernel(self, log_det: Array, inverse: Array) -> Array:
+        """At the matrix with this log determinant and inverse."""
         return -(self.df + len(self.scale) + 1) / 2 * log_det - (self.scale * inverse).sum() / 2
 
-    def log_constant(self) -> Any:
-        size = len(self.scale)
-        return self.df / 2 * np.linalg.slogdet(self.scale / 2)[1] - special.multigammaln(self.df / 2, size)
+    def log_constant(self, xp: Any = np) -> Any:
+        volume = special_functions(xp).multigammaln(self.df / 2, len(self.scale))
+        return self.df / 2 * xp.linalg.slogdet(self.scale / 2)[1] - volume
 
     def diagonal(self) -> Gamma:
         """The law of the reciprocals of the diagonal entries."""
@@ -80,6 +72,10 @@ class InverseWishart(NamedTuple):
         bartlett += np.sqrt(rng.chisquare(self.df - np.arange(size), (count, size)))[..., None] * np.eye(size)
         root = np.linalg.solve(bartlett, np.linalg.cholesky(self.scale).T[None])
         return root.swapaxes(1, 2) @ root
+
+
+def special_functions(xp: Any) -> Any:
+    return scipy.special if xp is np else jax.scipy.special
 
 
 def normal(mean: np.ndarray, whitener: np.ndarray) -> Normal:

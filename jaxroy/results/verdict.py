@@ -13,6 +13,7 @@ from jaxroy.results.diagnostics import diagnose
 _FAILED_R_HAT, _FAILED_ESS, _FAILED_DIVERGENCES = 1.05, 100, 0.05
 _ROUGH_R_HAT, _ROUGH_ESS = 1.01, 400
 _SERIOUS_MODE = 0.01
+_SAMPLE = 32
 
 
 def convergence(model: Model, draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> tuple[bool, list[str]]:
@@ -54,8 +55,9 @@ def describe_modes(model: Model, sampler: Sampler, positions: np.ndarray, draws:
     if sampler.weighs_modes:
         nearest = nearest_mode(sampler.modes, positions)
         counts = np.bincount(nearest, minlength=len(weights))
-        totals = np.bincount(nearest, family.headline(model, draws).draws, minlength=len(weights))
-        weights, effects = counts / counts.sum(), np.where(counts >= 10, totals / np.maximum(counts, 1), effects)
+        weights = counts / counts.sum()
+        for k in np.flatnonzero(counts >= 10):
+            effects[k] = _mean_effect(model, {name: value[nearest == k] for name, value in draws.items()})
     scalars = [name for name, dims in model.dims.items() if not dims]
     return tuple(
         {
@@ -66,6 +68,19 @@ def describe_modes(model: Model, sampler: Sampler, positions: np.ndarray, draws:
         }
         for k in np.argsort(-weights)
     )
+
+
+def _mean_effect(model: Model, draws: Draws) -> float:
+    """The mean of the headline effect, which may cost a pass over the rows for each draw.
+
+    It is the effect at the mean draw, plus the gap between those two in an even sample: exact if the effect is linear.
+    """
+    some = {name: value[:: -(-len(value) // _SAMPLE)] for name, value in draws.items()}
+    points = {
+        name: np.concatenate([[draws[name].mean(axis=0), part.mean(axis=0)], part]) for name, part in some.items()
+    }
+    values = model.family.headline(model, points).draws
+    return float(values[0] + values[2:].mean() - values[1])
 
 
 def mode_warnings(modes: tuple[dict[str, Any], ...], sampler: Sampler) -> list[str]:

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from jaxroy.mcmc.logarithm import log, log1p
-from jaxroy.mcmc.student import log_cdf, log_partial_mean, log_pdf, normal_log_cdf, student
+from jaxroy.mcmc.normal import normal_log_cdf
+from jaxroy.mcmc.student import log_cdf, log_partial_mean, log_pdf, student
 
 X = np.concatenate([-np.geomspace(1e-3, 30, 60), [0.0], np.geomspace(1e-3, 30, 60)])
 value = jax.jit(lambda x, nu: log_cdf(x, student(nu)))

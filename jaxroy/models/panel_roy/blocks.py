@@ -84,7 +84,7 @@ def draw_nu(key: Array, state: State, data: Data) -> State:
     s = given_effects(state, data)
 
     def conditional(log_excess: Array) -> Array:
-        return data.prior.nu.log_prob_of_log(log_excess) + without_effects(s, 1 + jnp.exp(log_excess), data).sum()
+        return data.prior.nu.log_kernel_of_log(log_excess) + without_effects(s, 1 + jnp.exp(log_excess), data).sum()
 
     scale = min(1.0, 6 / len(s.length) ** 0.5)
     return state._replace(nu=1 + jnp.exp(random_walk(key, conditional, jnp.log(state.nu - 1), scale)))

@@ -22,7 +22,7 @@ from jaxroy.mcmc.driver import Sampler, run_chains, stepwise
 from jaxroy.models.family import Draws, Model
 from jaxroy.models.panel_roy import blocks
 from jaxroy.models.panel_roy.blocks import State
-from jaxroy.models.panel_roy.density import log_density, log_prob_of_root
+from jaxroy.models.panel_roy.density import log_density, log_kernel_of_root
 from jaxroy.models.panel_roy.named import unconstrain
 from jaxroy.models.panel_roy.parameters import Data, split
 from jaxroy.models.panel_roy.tailored import tailor
@@ -99,15 +99,14 @@ def _log_variances(root: Array, nu: Any, state: State, data: Data) -> Array:
     """log pi(D* | b) pi(nu* | lambda): (4.2), and a density in one dimension that is normalised on a grid."""
     count, total = len(state.weight), jnp.zeros(())
     if data.prior.d is not None:
-        total += log_prob_of_root(
-            InverseWishart(data.prior.d.df + count, data.prior.d.scale + state.b @ state.b.T), root
-        )
+        law = InverseWishart(data.prior.d.df + count, data.prior.d.scale + state.b @ state.b.T)
+        total += log_kernel_of_root(law, root) + law.log_constant(jnp)
     if data.estimates_nu:
         step = min(0.05, count**-0.5)
         logs = jnp.log(nu - 1) + step * np.arange(-256, 257)
         half = (1 + jnp.exp(logs)) / 2
         heights = count * (half * jnp.log(half) - gammaln(half)) + half * (jnp.log(state.weight) - state.weight).sum()
-        heights += data.prior.nu.log_prob_of_log(logs)
+        heights += data.prior.nu.log_kernel_of_log(logs)
         total += heights[256] - logsumexp(heights) - np.log(step)
     return total
 

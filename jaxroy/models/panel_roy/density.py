@@ -19,7 +19,7 @@ _BLOCK = 512
 def log_density(position: Array, data: Data) -> Array:
     """log prior + log likelihood, both normalised, at an unconstrained position."""
     block = block_length(len(data.units.y), _BLOCK)
-    total = sum_rows(lambda p, units: unit_terms(p, units, data), unpack(position, data), data.units, block)
+    total = sum_rows(unit_terms, unpack(position, data), data.units, block, fixed=(data,))
     return log_prior(position, data) + data.weight * (total - data.units.seen.sum() * data.log_scale)
 
 
@@ -42,12 +42,14 @@ def unit_terms(p: Parameters, units: Units, data: Data) -> Array:
 def log_prior(position: Array, data: Data) -> Array:
     """(2.8) and the prior on nu, carried to the unconstrained position."""
     p, prior = unpack(position, data), data.prior
-    total = prior.beta0.log_prob(p.beta0) + prior.beta1.log_prob(p.beta1) + prior.gamma.log_prob(p.gamma)
+    total = (
+        prior.constant + prior.beta0.log_prob(p.beta0) + prior.beta1.log_prob(p.beta1) + prior.gamma.log_prob(p.gamma)
+    )
     total += log_prior_of_errors(p.errors, data).sum()
     if prior.d is not None:
-        total += log_prob_of_root(prior.d, p.root)
+        total += log_kernel_of_root(prior.d, p.root)
     if data.estimates_nu:
-        total += prior.nu.log_prob_of_log(position[-1])
+        total += prior.nu.log_kernel_of_log(position[-1])
     return total
 
 
@@ -62,9 +64,11 @@ def log_prior_of_errors(errors: Errors, data: Data) -> Array:
     return total + errors.log_jacobian
 
 
-def log_prob_of_root(law: InverseWishart, root: Array) -> Array:
-    """An inverse Wishart density for D, carried to its root's lower triangle with the logs of the diagonal."""
+def log_kernel_of_root(law: InverseWishart, root: Array) -> Array:
+    """An inverse Wishart kernel for D, carried to its root's lower triangle with the logs of the diagonal."""
     size, logs = len(root), jnp.log(jnp.diag(root))
     return (
-        law.log_prob(2 * logs.sum(), inverse_of_square(root)) + size * math.log(2) + (size + 1 - np.arange(size)) @ logs
+        law.log_kernel(2 * logs.sum(), inverse_of_square(root))
+        + size * math.log(2)
+        + (size + 1 - np.arange(size)) @ logs
     )

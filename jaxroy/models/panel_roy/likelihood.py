@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxroy.mcmc.logarithm import log, log1p
-from jaxroy.mcmc.student import Student, log_cdf, log_gamma_ratio, normal_log_cdf, student
+from jaxroy.mcmc.normal import LOG_ROOT_2PI, normal_log_cdf
+from jaxroy.mcmc.student import Student, log_cdf, log_gamma_ratio, student
 from jaxroy.models.panel_roy.parameters import Data, Parameters, Units
-
-_LOG_ROOT = math.log(2 * math.pi) / 2
 
 
 class Sums(NamedTuple):
@@ -70,7 +69,7 @@ def sums(p: Parameters, units: Units) -> Sums:
     return Sums(
         length=seen.sum(axis=0),
         side=jnp.where(units.treated, 1.0, -1.0),
-        log_height=-total(errors.log_sigma + _LOG_ROOT, seen),
+        log_height=-total(errors.log_sigma + LOG_ROOT_2PI, seen),
         squares=squares,
         latent=index,
         slack=by_arm(errors.slack, units) + total(errors.rho**2, 1 - seen),

@@ -10,12 +10,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxroy.mcmc.logarithm import log
-from jaxroy.mcmc.student import student
+from jaxroy.mcmc.normal import normal_log_cdf
 from jaxroy.models.panel_roy.likelihood import Sums, given_weight
 from jaxroy.models.panel_roy.parameters import Data
 from jaxroy.models.panel_roy.quadrature import MOST_GAUSS_NODES, chi_rule, trapezoid_rule
-
-_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 class Rule(NamedTuple):
@@ -82,8 +80,8 @@ def _term(inputs: Inputs, node: Rule) -> Array:
     weight = node.centre * node.ratios
     unit = given_weight(weight, inputs, inputs.precision)
     m = unit.latent * jnp.sqrt(weight / unit.slack)
-    exponent = node.log_weights - (weight * (inputs.nu + unit.distance) + jnp.minimum(m, 0) ** 2) / 2
-    return jnp.exp(exponent) * jnp.sqrt(unit.determinant) * _scaled_cdf(m)
+    exponent = node.log_weights - weight * (inputs.nu + unit.distance) / 2 + normal_log_cdf(m)
+    return jnp.exp(exponent) * jnp.sqrt(unit.determinant)
 
 
 def _over_nodes(function: Any, rule: Rule, zero: Any) -> Any:
@@ -111,18 +109,3 @@ def _log_integral_jvp(primals: tuple[Inputs, Rule], tangents: tuple[Inputs, Rule
     zero = jnp.full_like(rule.centre, 1e-300), jax.tree.map(jnp.zeros_like, inputs)
     total, slopes = _over_nodes(with_gradient, rule, zero)
     return log(total), sum(jax.tree.leaves(jax.tree.map(jnp.multiply, slopes, tangents[0]))) * (1 / total)
-
-
-@jax.custom_jvp
-def _scaled_cdf(x: Array) -> Array:
-    """Phi(x) exp(min(x, 0)^2 / 2), which cannot underflow and takes no logarithm."""
-    size = jnp.abs(x)
-    tail = jnp.polyval(student(None).ratio[::-1], 6 / (3 + size) - 1, unroll=32) * _PEAK / (1 + size)
-    return jnp.where(x < 0, tail, 1 - tail * jnp.exp(-(x**2) / 2))
-
-
-@_scaled_cdf.defjvp
-def _scaled_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    x, value = primals[0], _scaled_cdf(primals[0])
-    slope = jnp.where(x < 0, _PEAK + x * value, jnp.exp(-(x**2) / 2) * _PEAK)
-    return value, slope * tangents[0]

@@ -88,14 +88,17 @@ def panel_roy(
     info, units = _arrays(equations, table, *code_panel(table, unit, time, notes), restricted, notes)
     notes += _design_warnings(info, units, confounding, restricted)
     free = ("all periods",) if restricted else info.periods.labels
-    laws, record = build_prior(prior, info.designs, info.bases, units, info.scale, info.moments.total, free)
+    estimates_nu = fixed_nu is None
+    laws, record = build_prior(
+        prior, info.designs, info.bases, units, info.scale, info.moments.total, free, estimates_nu
+    )
     inner = Data(
         units=units,
         prior=laws,
         nu=None if fixed_nu in (None, math.inf) else np.float64(fixed_nu),
         log_scale=np.log(np.float64(info.scale)),
         weight=np.float64(1),
-        estimates_nu=fixed_nu is None,
+        estimates_nu=estimates_nu,
         confounding=confounding,
         restricted=restricted,
         balanced=bool(units.seen.all()),

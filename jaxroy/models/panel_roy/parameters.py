@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.models.panel_roy import ball
+from jaxroy.models.positions import end_to_end
 from jaxroy.models.priors import Gamma, InverseWishart, Normal
 
 
@@ -22,6 +23,7 @@ class Prior(NamedTuple):
     rho1: Normal
     d: InverseWishart | None
     nu: Gamma
+    constant: Any  # the log normalising constants of the last two, as far as the model uses them
 
 
 class Units(NamedTuple):
@@ -97,8 +99,7 @@ def sections(data: Data) -> dict[str, slice]:
         "d": data.effects * (data.effects + 1) // 2,
         "nu": int(data.estimates_nu),
     }
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+    return end_to_end(sizes)
 
 
 def errors_from(zeta: Any, data: Data, xp: Any = jnp) -> Errors:

@@ -26,15 +26,14 @@ def build_prior(
     scale: float,
     residual_sd: np.ndarray,
     free: Sequence[str],
+    estimates_nu: bool,
 ) -> tuple[Prior, dict[str, Record]]:
     """`designs` and `bases` are those of the two arms, selection and the random effects. `free` names the scales."""
     spec = _read(prior, designs)
     size, parts = len(free), dict[str, tuple[Any, Record]]()
     for arm, x in enumerate((units.x0, units.x1)):
         beta, log_sigma, rho = (f"{key}{arm}" if f"{key}{arm}" in spec else key for key in _BY_ARM)
-        level = units.y[units.seen].mean() * x[units.seen].mean(
-            axis=0
-        )  # the coefficients that give the constant mean(y)
+        level = units.y[units.seen].mean() * x[units.seen].mean(axis=0)  # the coefficients that give mean(y)
         parts[f"beta{arm}"] = priors.normal_prior(beta, spec.get(beta), designs[arm].names, bases[arm], level)
         shifted = Basis(np.full(size, math.log(scale)), np.eye(size), np.eye(size))
         parts[f"log_sigma{arm}"] = priors.normal_prior(
@@ -47,8 +46,9 @@ def build_prior(
     parts["nu"] = priors.nu_prior(spec.get("nu"))
     if designs[3].names:
         parts["D"] = _effects_prior(spec.get("D"), bases[3], float(np.mean(residual_sd**2)))
-    laws = {"d": None} | {key.lower(): part[0] for key, part in parts.items()}
-    return Prior(**laws), {key: part[1] for key, part in sorted(parts.items())}  # type: ignore[arg-type]
+    laws: dict[str, Any] = {"d": None} | {key.lower(): part[0] for key, part in parts.items()}
+    constant = estimates_nu * laws["nu"].log_constant() + (laws["d"].log_constant() if "D" in parts else 0.0)
+    return Prior(**laws, constant=constant), {key: part[1] for key, part in sorted(parts.items())}
 
 
 def _effects_prior(spec: Any, basis: Basis, variance: float) -> tuple[InverseWishart, Record]:

@@ -6,10 +6,8 @@ import itertools
 import jax
 import numpy as np
 
-from jaxroy.mcmc import methods
 from jaxroy.mcmc.batching import map_draws
-from jaxroy.mcmc.driver import Sampler
-from jaxroy.mcmc.modes import Mode, find_modes
+from jaxroy.mcmc.modes import Mode
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.family import Draws, Model
 from jaxroy.models.panel_roy.density import log_density
@@ -22,19 +20,6 @@ from jaxroy.models.selection import edge_warnings, expected_shock, probit_start
 _COARSE_UNITS = 5_000
 _REACH = 0.7  # of the starts' correlations, as a share of the ball's radius
 _LONE_PERIODS = 8
-
-
-def sampler(model: Model, method: str, chains: int, rng: np.random.Generator) -> Sampler:
-    target = problem(model)
-    if method == "gibbs":
-        from jaxroy.models.panel_roy.blocks import GIBBS  # NumPyro and BlackJAX are slow to import
-
-        return methods.gibbs(target, GIBBS, chains, rng)
-    if method == "nuts":
-        return methods.nuts(target, chains, rng)
-    if model.data.confounding and model.data.free > 1:
-        target = _across_modes(target, find_modes(target))
-    return methods.auto(target, chains, rng)
 
 
 def problem(model: Model) -> Problem:
@@ -50,6 +35,7 @@ def problem(model: Model) -> Problem:
         ridge=np.eye(starts.shape[1])[[places[-1] for places in _arm_places(data) if data.confounding]],
         spacing=0.5,
         coarse=coarse,
+        refine=_across_modes if data.confounding and data.free > 1 else None,
         cost=float(count * (data.nodes + data.periods / 4)),
     )
 

@@ -2,6 +2,7 @@
 
 from jaxroy.models.family import Family
 from jaxroy.models.roy import density, effects, figures, model, predict, samplers, simulate
+from jaxroy.models.sampling import standard_sampler
 
 FAMILY = Family(
     construct=model.roy,
@@ -13,7 +14,7 @@ FAMILY = Family(
     constrain=model.constrain,
     unconstrain=model.unconstrain,
     problem=samplers.problem,
-    sampler=samplers.sampler,
+    sampler=standard_sampler,
     check=samplers.check,
     headline=effects.headline,
     effects=effects.effects,

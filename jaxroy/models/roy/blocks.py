@@ -125,7 +125,7 @@ def draw_nu(key: Array, state: State, data: Data) -> State:
         # The distance over 3 has an F(3, nu) law, so this ratio is a beta variable.
         ratio = distance / (nu + distance)
         law = dist.Beta(1.5, nu / 2, validate_args=False)
-        return data.prior.nu.log_prob_of_log(log_excess) + (law.log_prob(ratio) + jnp.log(ratio * (1 - ratio))).sum()
+        return data.prior.nu.log_kernel_of_log(log_excess) + (law.log_prob(ratio) + jnp.log(ratio * (1 - ratio))).sum()
 
     scale = min(1.0, 8 / len(distance) ** 0.5)
     return state._replace(nu=1 + jnp.exp(random_walk(key, conditional, jnp.log(state.nu - 1), scale, steps=2)))

@@ -10,9 +10,21 @@ from jax.nn import logsumexp
 
 from jaxroy.mcmc.batching import block_length, sum_rows
 from jaxroy.mcmc.logarithm import log, log1p
-from jaxroy.mcmc.student import Student, log_cdf, normal_log_cdf, student
+from jaxroy.mcmc.normal import normal_log_cdf
+from jaxroy.mcmc.student import Student, log_cdf, student
 from jaxroy.models.roy.bracket import log_bracket
-from jaxroy.models.roy.parameters import Arms, Data, Parameters, Rows, Unfinished, softplus_knee, take, unpack
+from jaxroy.models.roy.parameters import (
+    Arms,
+    Data,
+    Parameters,
+    Rows,
+    Unfinished,
+    log_units,
+    sections,
+    softplus_knee,
+    take,
+    unpack,
+)
 
 
 class Laws(NamedTuple):
@@ -28,17 +40,11 @@ def log_density(position: Array, data: Data) -> Array:
     """log prior + log likelihood, both normalised, at an unconstrained position."""
     p = unpack(position, data)
     shared = p, laws(p.nu)
-    rows, unfinished = data.rows, data.unfinished
-    count = len(rows.y)
+    count, unfinished = len(data.rows.y), data.unfinished
     total = _complete_total(*shared, data.arms)
     if data.incomplete:
-        total += sum_rows(
-            lambda shared, places: _incomplete_terms(shared, take(rows, places), data),
-            shared,
-            unfinished.places,
-            block_length(count, 8 if count < 512 else 64),
-            unfinished.count,
-        )
+        block = block_length(count, 8 if count < 512 else 64)
+        total += sum_rows(_incomplete_terms, shared, unfinished.places, block, unfinished.count, (data,))
     densities = count - (unfinished.count if data.incomplete == "bracket" else 0)
     return log_prior(position, data) + data.weight * (total - densities * data.log_scale)
 
@@ -50,7 +56,7 @@ def pointwise(position: Array, data: Data, indices: Array) -> Array:
     complete = _complete_terms(*shared, rows) - data.log_scale
     if not data.incomplete:
         return complete
-    incomplete = _incomplete_terms(shared, rows, data) - (data.log_scale if data.incomplete == "progress" else 0)
+    incomplete = _incomplete_terms(shared, indices, data) - (data.log_scale if data.incomplete == "progress" else 0)
     return jnp.where(rows.complete, complete, incomplete)
 
 
@@ -60,6 +66,8 @@ def log_prior(position: Array, data: Data) -> Array:
     total = (
         prior.constant + prior.beta0.log_prob(p.beta0) + prior.beta1.log_prob(p.beta1) + prior.gamma.log_prob(p.gamma)
     )
+    sizes = np.array([len(p.beta0), len(p.beta1), len(p.gamma)])
+    total += (sizes * log_units(position[sections(data)["sigma"]], p.nu, data)).sum()
     log_phi = 2 * jnp.log(p.sigma) + jnp.log1p(-(p.rho**2))
     if data.incomplete:
         log_slack = jnp.log1p(-(p.partial**2))
@@ -120,8 +128,8 @@ def _selected_columns(shared: tuple[Array, Array, Laws], columns: Array) -> Arra
     return log_selected(to_e @ columns.T, to_m @ columns.T, laws)
 
 
-def _incomplete_terms(shared: tuple[Parameters, Laws], rows: Rows, data: Data) -> Array:
-    p, laws = shared
+def _incomplete_terms(shared: tuple[Parameters, Laws], places: Array, data: Data) -> Array:
+    (p, laws), rows = shared, take(data.rows, places)
     if data.incomplete == "progress":
         return logsumexp(log_progress(p, laws, rows, data.unfinished), axis=0)
     c0, c1 = (rows.y - p.beta0 @ rows.x0.T) / p.sigma[0], (rows.y - p.beta1 @ rows.x1.T) / p.sigma[1]
@@ -139,6 +147,6 @@ def log_progress(p: Parameters, laws: Laws, rows: Rows, rule: Unfinished) -> Arr
     """By node and row: the node's weight times the likelihood of y = y_0 + r (y_1 - y_0), an ordinary treated row."""
     ratio = rule.ratios[:, None]
     scale, rho = mixed_errors(p, ratio)
-    e = (rows.y - (1 - ratio) * (p.beta0 @ rows.x0.T) - ratio * (p.beta1 @ rows.x1.T)) / scale
-    m = (p.gamma @ rows.z.T + rho * e) / jnp.sqrt(1 - rho**2)
+    e = (rows.y - (1 - ratio) * (p.beta0 @ rows.x0.T) - ratio * (p.beta1 @ rows.x1.T)) * (1 / scale)
+    m = (p.gamma @ rows.z.T + rho * e) * (1 / jnp.sqrt(1 - rho**2))
     return rule.log_weights[:, None] - jnp.log(scale) + log_selected(e, m, laws)

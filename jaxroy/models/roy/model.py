@@ -22,6 +22,7 @@ from jaxroy.models.family import Draws, Model, announce
 from jaxroy.models.linear import Basis, spans_constant, whiten
 from jaxroy.models.roy.parameters import Data, Parameters, Rows, lay_out, pack, unpack
 from jaxroy.models.roy.prior import build_prior, unfinished_rows
+from jaxroy.models.roy.rough import estimate
 from jaxroy.models.selection import parse_equations
 
 UNIDENTIFIED = "depends on corr(y0, y1), which no row shows directly: it rests largely or wholly on the prior"
@@ -84,19 +85,18 @@ def roy(
     inner_prior, record = build_prior(prior, info.designs, info.bases, rows, info.scale, fixed_nu is None)
     unfinished = unfinished_rows(rows, record["progress"], nodes) if kind else None
     unused = {"omega": not confounding, "nu": fixed_nu is not None, "progress": kind != "progress"}
-    inner_nu = None if fixed_nu in (None, math.inf) else np.float64(fixed_nu)
-    log_scale = np.log(np.float64(info.scale))
     inner = Data(
-        rows,
-        lay_out(rows),
-        unfinished,
-        inner_prior,
-        inner_nu,
-        log_scale,
-        np.float64(1),
-        fixed_nu is None,
-        confounding,
-        kind,
+        rows=rows,
+        arms=lay_out(rows),
+        unfinished=unfinished,
+        prior=inner_prior,
+        rough=estimate(rows, inner_prior),
+        nu=None if fixed_nu in (None, math.inf) else np.float64(fixed_nu),
+        log_scale=np.log(np.float64(info.scale)),
+        weight=np.float64(1),
+        estimates_nu=fixed_nu is None,
+        confounding=confounding,
+        incomplete=kind,
     )
 
     scalars = [

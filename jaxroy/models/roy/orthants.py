@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxroy.mcmc.draws import normal_above, open_uniform, truncated_normal
-from jaxroy.mcmc.student import normal_log_cdf
+from jaxroy.mcmc.normal import normal_log_cdf
 
 _PARTICLES = 8
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.data.design import independent_columns
+from jaxroy.models.positions import end_to_end
 from jaxroy.models.priors import Gamma, InverseWishart, Normal
 
 
@@ -52,9 +53,20 @@ class Unfinished(NamedTuple):
     log_weights: Any
 
 
+class Rough(NamedTuple):
+    """Estimates that make the posterior nearly normal in the samplers' coordinates, without changing it."""
+
+    lines: tuple[Any, Any]  # for each arm, beta at omega = 0 and its slope in omega
+    sd: Any  # by arm, like the next two: of the residuals
+    informed: Any  # the share of beta's precision that comes from the data
+    shrinkage: Any  # var(e | d) = sigma^2 (1 - rho^2 shrinkage)
+    gamma: Any
+    stretch: Any  # the slope of log |gamma| in 1 / nu
+
+
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["rows", "arms", "unfinished", "prior", "nu", "log_scale", "weight"],
+    data_fields=["rows", "arms", "unfinished", "prior", "rough", "nu", "log_scale", "weight"],
     meta_fields=["estimates_nu", "confounding", "incomplete"],
 )
 @dataclass(frozen=True)
@@ -63,6 +75,7 @@ class Data:
     arms: Arms
     unfinished: Any  # `Unfinished`, or None
     prior: Prior
+    rough: Rough
     nu: Any  # a fixed value; None if it is estimated or the errors are normal
     log_scale: Any  # the log of the SD that the outcome was divided by
     weight: Any  # of each row's log-likelihood: 1, except in a subsample that stands for the whole
@@ -104,8 +117,7 @@ def sections(data: Data) -> dict[str, slice]:
         "partial": int(data.incomplete is not None),
         "nu": int(data.estimates_nu),
     }
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+    return end_to_end(sizes)
 
 
 def softplus_knee(data: Data) -> Any:
@@ -113,11 +125,11 @@ def softplus_knee(data: Data) -> Any:
 
 
 def unpack(position: Any, data: Data, xp: Any = jnp) -> Parameters:
-    """Parameters from log sigma + 1 / nu, atanh of the correlations, and the inverse softplus of 1 / (nu - 1).
+    """Parameters from a position; with `xp=np`, from many. Its coordinates make the posterior nearly normal.
 
-    Those make the posterior nearly normal. Heavier tails go with a smaller scale, and adding 1 / nu straightens that
-    ridge. The likelihood is nearly quadratic in 1 / nu down to its standard error, where the softplus turns into a log.
-    With `xp=np`, this takes many positions at once.
+    They are atanh of the correlations; log sigma + 1 / nu, as heavier tails go with a smaller scale; and the inverse
+    softplus of 1 / (nu - 1), as the likelihood is nearly quadratic in 1 / nu down to its standard error. Each beta is
+    measured from its two-step estimate at that omega, and it and gamma in the units of `log_units`.
     """
     part = {name: position[..., section] for name, section in sections(data).items()}
     knee = softplus_knee(data)
@@ -125,11 +137,27 @@ def unpack(position: Any, data: Data, xp: Any = jnp) -> Parameters:
     sigma = xp.exp(part["sigma"] - (1 / nu[..., None] if data.estimates_nu else 0))
     rho = xp.tanh(part["rho"]) if data.confounding else 0 * sigma
     partial = xp.tanh(part["partial"][..., 0]) if data.incomplete else 0 * sigma[..., 0]
-    return Parameters(part["beta0"], part["beta1"], part["gamma"], sigma, rho, partial, nu)
+    units, (centre0, centre1) = xp.exp(log_units(part["sigma"], nu, data, xp)), _centres(sigma * rho, data)
+    beta0, beta1 = centre0 + units[..., :1] * part["beta0"], centre1 + units[..., 1:2] * part["beta1"]
+    return Parameters(beta0, beta1, units[..., 2:] * part["gamma"], sigma, rho, partial, nu)
+
+
+def log_units(log_sigma: Any, nu: Any, data: Data, xp: Any = jnp) -> Any:
+    """Of beta0, beta1 and gamma. Where the data decide a beta its SD grows with sigma, and gamma grows with 1 / nu."""
+    by_arm = data.rough.informed * (log_sigma - xp.log(data.rough.sd))
+    selection = data.rough.stretch / nu[..., None] if data.estimates_nu else 0 * by_arm[..., :1]
+    return xp.concatenate([by_arm, selection], axis=-1)
+
+
+def _centres(omega: Any, data: Data) -> list[Any]:
+    return [line[0] + omega[..., arm, None] * line[1] for arm, line in enumerate(data.rough.lines)]
 
 
 def pack(p: Parameters, data: Data, xp: Any = jnp) -> Any:
-    parts = [p.beta0, p.beta1, p.gamma, xp.log(p.sigma) + (1 / p.nu[..., None] if data.estimates_nu else 0)]
+    log_sigma = xp.log(p.sigma) + (1 / p.nu[..., None] if data.estimates_nu else 0)
+    units, (centre0, centre1) = xp.exp(log_units(log_sigma, p.nu, data, xp)), _centres(p.omega, data)
+    parts = [(p.beta0 - centre0) / units[..., :1], (p.beta1 - centre1) / units[..., 1:2], p.gamma / units[..., 2:]]
+    parts += [log_sigma]
     parts += [xp.arctanh(p.rho)] if data.confounding else []
     parts += [xp.arctanh(p.partial[..., None])] if data.incomplete else []
     if data.estimates_nu:

@@ -1,31 +1,22 @@
 """What the engine needs to sample the Roy model, and the checks on what comes back."""
 
 import dataclasses
-import itertools
 
 import jax
 import numpy as np
 
-from jaxroy.mcmc import methods
-from jaxroy.mcmc.driver import Sampler
 from jaxroy.mcmc.mixture import log_sum
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.family import Draws, Model
+from jaxroy.models.roy import rough
 from jaxroy.models.roy.density import log_density
 from jaxroy.models.roy.model import user_parameters
-from jaxroy.models.roy.parameters import Data, Parameters, lay_out, pack, sections
-from jaxroy.models.roy.prior import beta_rule, residual_scales
-from jaxroy.models.selection import edge_warnings, expected_shock, probit_start
+from jaxroy.models.roy.parameters import Data, lay_out, sections
+from jaxroy.models.roy.prior import beta_rule
+from jaxroy.models.selection import edge_warnings
 
 _COARSE_ROWS = 20_000
-
-
-def sampler(model: Model, method: str, chains: int, rng: np.random.Generator) -> Sampler:
-    if method == "gibbs":
-        from jaxroy.models.roy.blocks import GIBBS  # NumPyro and BlackJAX are slow to import
-
-        return methods.gibbs(problem(model), GIBBS, chains, rng)
-    return (methods.auto if method == "auto" else methods.nuts)(problem(model), chains, rng)
+_INFORMATIVE_ROWS = 30  # with fewer incomplete rows, corr(e0, e1 | u) keeps the nearly normal shape of its prior
 
 
 def problem(model: Model) -> Problem:
@@ -33,16 +24,20 @@ def problem(model: Model) -> Problem:
     data: Data = model.data
     rows = data.rows
     coarse = _subsample(data) if len(rows.y) > 2 * _COARSE_ROWS else None
-    starts = _starts(coarse or data)
+    starts = rough.starts(data)
     smaller_arm = min(rows.treated.sum(), (~rows.treated).sum())
     evaluations = len(rows.y)
     if data.incomplete:
         evaluations += data.unfinished.count * (len(data.unfinished.ratios) if data.incomplete == "progress" else 100)
+    axes, place = np.eye(starts.shape[1]), sections(data)
+    ridge = axes[place["rho"]]
+    if data.incomplete and data.unfinished.count >= _INFORMATIVE_ROWS:
+        ridge = np.vstack([ridge, axes[place["partial"]]])
     return Problem(
         log_density,
         data,
         starts,
-        ridge=np.eye(starts.shape[1])[sections(data)["rho"]],
+        ridge=ridge,
         spacing=min(0.6, 1.6 * smaller_arm**-0.25),
         coarse=coarse,
         cost=float(evaluations),
@@ -52,33 +47,6 @@ def problem(model: Model) -> Problem:
 def check(model: Model, draws: Draws) -> list[str]:
     notes = [note for name in ("rho0", "rho1") if name in draws for note in edge_warnings(name, draws[name])]
     return notes + (_quadrature_warnings(model, draws) if model.data.incomplete == "progress" else [])
-
-
-def _starts(data: Data) -> np.ndarray:
-    """For each pair of correlations, the regressions that correct for that much selection. The first has none."""
-    rows = data.rows
-    gamma = probit_start(rows.z, rows.treated)
-    index = rows.z @ gamma
-    shock = expected_shock(index, rows.treated)
-    grid = (0.0, -0.7, 0.7) if data.confounding else (0.0,)
-    choices = []
-    for arm, (x, prior, sd) in enumerate(zip((rows.x0, rows.x1), data.prior[:2], residual_scales(rows), strict=True)):
-        seen = (rows.treated == arm) & rows.complete
-        shrinkage = np.mean((shock * (shock + index))[rows.treated == arm])  # var(e | d) = sigma^2 (1 - rho^2 this)
-        precision = x[seen].T @ x[seen] / sd**2 + prior.precision
-        options = []
-        for rho in grid:
-            sigma = sd / np.sqrt(1 - rho**2 * shrinkage)
-            shift = x[seen].T @ (rows.y - sigma * rho * shock)[seen] / sd**2 + prior.precision @ prior.mean
-            options.append((np.linalg.solve(precision, shift), sigma, rho))
-        choices.append(options)
-    nu = np.float64(12) if data.estimates_nu else data.nu
-    narrowing = 1.0 if nu is None else np.exp(-1 / nu)
-    points = (
-        Parameters(beta0, beta1, gamma, narrowing * np.array([s0, s1]), np.array([r0, r1]), np.float64(0), nu)
-        for (beta0, s0, r0), (beta1, s1, r1) in itertools.product(*choices)
-    )
-    return np.stack([pack(point, data, np) for point in points])
 
 
 def _subsample(data: Data) -> Data | None:

@@ -1,6 +1,7 @@
 """The Tobit model, up to the distance-to-market model of Holloway, Ehui and Teklu (2008)."""
 
 from jaxroy.models.family import Family
+from jaxroy.models.sampling import standard_sampler
 from jaxroy.models.tobit import density, effects, figures, model, predict, samplers, simulate
 
 FAMILY = Family(
@@ -13,7 +14,7 @@ FAMILY = Family(
     constrain=model.constrain,
     unconstrain=model.unconstrain,
     problem=samplers.problem,
-    sampler=samplers.sampler,
+    sampler=standard_sampler,
     check=samplers.check,
     headline=effects.headline,
     effects=effects.effects,

@@ -13,9 +13,9 @@ from jax.scipy.linalg import block_diag
 from jaxroy.mcmc import draws
 from jaxroy.mcmc.compose import compose, random_walk
 from jaxroy.mcmc.methods import Gibbs
-from jaxroy.mcmc.student import normal_log_cdf
+from jaxroy.mcmc.normal import LOG_ROOT_2PI, normal_log_cdf
 from jaxroy.models.tobit.density import log_omega_prior
-from jaxroy.models.tobit.parameters import LOG_ROOT_2PI, Data, Parameters, pack, unpack
+from jaxroy.models.tobit.parameters import Data, Parameters, pack, unpack
 
 _STEPS = 4  # Metropolis steps in each block that is not conjugate
 

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxroy.mcmc.batching import block_length, sum_rows
 from jaxroy.mcmc.logarithm import log
-from jaxroy.mcmc.student import normal_log_cdf
-from jaxroy.models.tobit.parameters import LOG_ROOT_2PI, Data, Parameters, Units, columns, sections, stretch, unpack
+from jaxroy.mcmc.normal import LOG_ROOT_2PI, normal_log_cdf
+from jaxroy.models.tobit.parameters import Data, Parameters, Units, columns, sections, stretch, unpack
 from jaxroy.models.tobit.quadrature import log_integrals
 
 

@@ -11,13 +11,14 @@ from jax import Array
 from jaxroy.data.errors import InputError, nearest
 from jaxroy.data.options import check_choice, check_flag
 from jaxroy.data.panel import label
+from jaxroy.mcmc.normal import LOG_ROOT_2PI, mills, normal_log_cdf
 from jaxroy.models.averages import average_rows
 from jaxroy.models.family import Draws, Effect, Model
 from jaxroy.models.groups import subgroups
 from jaxroy.models.tobit import latent
 from jaxroy.models.tobit.density import residuals
 from jaxroy.models.tobit.model import inner_parameters, user_parameters
-from jaxroy.models.tobit.parameters import LOG_ROOT_2PI, Parameters, columns, log_normal_cdf
+from jaxroy.models.tobit.parameters import Parameters, columns, log_normal_cdf
 from jaxroy.models.tobit.predict import latent_sd
 
 _SMALL = 2**22  # draws times rows below which NumPy is done before a program would have compiled
@@ -193,4 +194,4 @@ def _normal_terms(draw: tuple[Any, Any], x: Any, xp: Any = jnp) -> tuple[Any, An
 
 def _shortfall(draw: tuple[Array, Array], matrix: Array) -> Array:
     index = draw[0] + matrix @ draw[1]
-    return index + jnp.exp(-(index**2) / 2 - LOG_ROOT_2PI - log_normal_cdf(index, jnp))
+    return index + mills(index, normal_log_cdf(index))

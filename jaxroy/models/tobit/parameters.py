@@ -1,20 +1,17 @@
 """The Tobit model's data and parameters as compiled code sees them: outcomes standardised, designs orthonormal."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxroy.mcmc.student import normal_log_cdf
-from jaxroy.models.priors import InverseWishart, Normal
-
-LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+from jaxroy.mcmc.normal import normal_log_cdf
+from jaxroy.models.positions import end_to_end
+from jaxroy.models.priors import InverseWishart, Normal, special_functions
 
 
 class Prior(NamedTuple):
@@ -129,8 +126,7 @@ def sections(data: Data) -> dict[str, slice]:
     sizes |= {"beta_aux": data.rows.f.shape[1], "sigma_aux": 1, "rho": 1} if data.auxiliary else {}
     sizes |= {"delta": data.units.r.shape[1]} if data.frontier else {}
     sizes |= {"omega": 1} if data.units is not None else {}
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+    return end_to_end(sizes)
 
 
 def unpack(position: Any, data: Data, xp: Any = jnp) -> Parameters:
@@ -161,8 +157,7 @@ def pack(p: Parameters, data: Data, xp: Any = jnp) -> Any:
     if data.estimates_threshold:
         above, whole = known.rate * (p.threshold - data.prior.lower), known.rate * (known.ceiling - data.prior.lower)
         level = xp.exp(above - whole) * xp.expm1(-above) / xp.expm1(-whole)
-        ndtri = scipy.special.ndtri if xp is np else jax.scipy.special.ndtri
-        parts.append(ndtri(xp.clip(level, 1e-300, 1 - 1e-16))[..., None])
+        parts.append(special_functions(xp).ndtri(xp.clip(level, 1e-300, 1 - 1e-16))[..., None])
     if data.auxiliary:
         parts += [p.beta_aux, xp.log(p.sigma_aux)[..., None], xp.arctanh(p.rho)[..., None]]
     if data.frontier:

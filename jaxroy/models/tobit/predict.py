@@ -8,10 +8,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from jaxroy.data.design import encode
+from jaxroy.mcmc.normal import LOG_ROOT_2PI
 from jaxroy.models.family import Draws, Model, row_blocks
 from jaxroy.models.tobit.latent import normal_below
 from jaxroy.models.tobit.model import name_parameters, user_parameters
-from jaxroy.models.tobit.parameters import LOG_ROOT_2PI, Parameters, Prior
+from jaxroy.models.tobit.parameters import Parameters, Prior
 from jaxroy.models.tobit.rough import mills
 
 

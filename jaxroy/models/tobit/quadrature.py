@@ -15,9 +15,9 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxroy.mcmc.logarithm import log
+from jaxroy.mcmc.normal import LOG_ROOT_2PI, mills, normal_log_cdf
 from jaxroy.mcmc.runtime import on_cpu
-from jaxroy.mcmc.student import normal_log_cdf
-from jaxroy.models.tobit.parameters import LOG_ROOT_2PI, Groups
+from jaxroy.models.tobit.parameters import Groups
 
 NODES = 20
 _DEPTH = 15.0  # the interval ends where the integrand has fallen by this many log units
@@ -60,7 +60,7 @@ def _integrate(a: Array, b: Array, cut: Array, groups: Groups, slopes: bool) -> 
     value = jnp.where(integrated, found[0], plain)
     if not slopes:
         return (value,)
-    by_cut = jnp.where(integrated, found[3], _mills(finite, plain))
+    by_cut = jnp.where(integrated, found[3], mills(finite, plain))
     return value, by_a / jnp.where(integrated, found[1], 1.0)[groups.unit], found[2], by_cut
 
 
@@ -88,7 +88,7 @@ def _integrate_block(a: Array, start: Array, count: Array, b: Array, cut: Array,
             return carry[0] + mass.sum(axis=0), None
 
         def add_row(inner: tuple[Array, Array], x: Array, live: Array, places: Array) -> tuple[Array, Array]:
-            pull = jnp.where(live, mass * _mills(x, normal_log_cdf(x)), 0.0)
+            pull = jnp.where(live, mass * mills(x, normal_log_cdf(x)), 0.0)
             return inner[0] + pull, inner[1].at[places].add(pull.sum(axis=0))
 
         pull, rows = over_rows(add_row, u, (jnp.zeros_like(u), carry[1]))
@@ -106,8 +106,8 @@ def _interval(over_rows: Callable[..., Any], b: Array, cut: Array) -> tuple[Arra
 
     def add_row(totals: Array, x: Array, live: Array, _: Array) -> Array:
         log_cdf = normal_log_cdf(x)
-        mills = _mills(x, log_cdf)
-        return totals + jnp.where(live, jnp.stack([log_cdf, b * mills, b**2 * jnp.clip(mills * (mills + x), 0, 1)]), 0)
+        ratio = mills(x, log_cdf)
+        return totals + jnp.where(live, jnp.stack([log_cdf, b * ratio, b**2 * jnp.clip(ratio * (ratio + x), 0, 1)]), 0)
 
     def climb(carry: Any) -> Any:
         u = carry[0]
@@ -124,10 +124,6 @@ def _interval(over_rows: Callable[..., Any], b: Array, cut: Array) -> tuple[Arra
     left, right = jnp.where(b > 0, bend, 1.0), jnp.where(b > 0, 1.0, bend)
     low = u - 2 * _DEPTH / (jnp.sqrt(slope**2 + 2 * _DEPTH * left) + slope)
     return top, low, jnp.minimum(u + (jnp.sqrt(slope**2 + 2 * _DEPTH * right) + slope) / right, cut)
-
-
-def _mills(x: Array, log_cdf: Array) -> Array:
-    return jnp.exp(-(x**2) / 2 - LOG_ROOT_2PI - log_cdf)
 
 
 @custom_vmap

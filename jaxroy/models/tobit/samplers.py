@@ -2,22 +2,12 @@
 
 import numpy as np
 
-from jaxroy.mcmc import methods
-from jaxroy.mcmc.driver import Sampler
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.family import Draws, Model
 from jaxroy.models.linear import spans_constant
 from jaxroy.models.tobit.density import log_density
 from jaxroy.models.tobit.parameters import Data, pack, sections
 from jaxroy.models.tobit.quadrature import NODES
-
-
-def sampler(model: Model, method: str, chains: int, rng: np.random.Generator) -> Sampler:
-    if method == "gibbs":
-        from jaxroy.models.tobit.blocks import GIBBS  # NumPyro and BlackJAX are slow to import
-
-        return methods.gibbs(problem(model), GIBBS, chains, rng)
-    return (methods.auto if method == "auto" else methods.nuts)(problem(model), chains, rng)
 
 
 def problem(model: Model) -> Problem:

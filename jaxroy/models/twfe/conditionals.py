@@ -43,7 +43,7 @@ def nu_line(p: Parameters, squares: Array, data: Data) -> Line:
         terms = 1 + squares * (1 / (factor**2 * nu))
         logs = sum(log(terms[row : row + _FACTORS].prod(axis=0)).sum() for row in range(0, len(terms), _FACTORS))
         top = p.sigma0 if data.unit_scales else p.sigma[0]
-        prior = data.prior.nu.log_prob_of_log(jnp.log(nu)) + half_cauchy_of_log(top * factor, data.prior.scale)
+        prior = data.prior.nu.log_kernel_of_log(jnp.log(nu)) + half_cauchy_of_log(top * factor, data.prior.scale)
         return prior + data.rows.shape[1] * (log_gamma_ratio(nu, 1) - jnp.log(factor)) - (nu + 1) / 2 * logs
 
     def moved(shift: Array) -> Parameters:

@@ -8,11 +8,10 @@ from jax import Array
 from jax.scipy.special import betaln
 
 from jaxroy.mcmc.logarithm import log, log1p
+from jaxroy.mcmc.normal import LOG_ROOT_2PI
 from jaxroy.mcmc.student import log_gamma_ratio
 from jaxroy.models.priors import Gamma
 from jaxroy.models.twfe.parameters import Data, Lags, Parameters, shrunk, split, spreads, unpack
-
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def log_density(position: Array, data: Data) -> Array:
@@ -107,7 +106,8 @@ def log_scale_prior(sigma: Array, sigma0: Array, data: Data) -> Array:
     df, top = data.prior.scale_df, half_cauchy_of_log(sigma0, data.prior.scale)
     if df is None:
         return top + half_cauchy_of_log(sigma, sigma0).sum()
-    return top + (Gamma(df / 2, df * sigma0**2 / 2).log_prob_of_log(-2 * jnp.log(sigma)) + math.log(2)).sum()
+    law = Gamma(df / 2, df * sigma0**2 / 2)
+    return top + (law.log_kernel_of_log(-2 * jnp.log(sigma)) + law.log_constant(jnp) + math.log(2)).sum()
 
 
 def log_ar_prior(ar: Array, data: Data) -> Array:
@@ -118,7 +118,7 @@ def log_ar_prior(ar: Array, data: Data) -> Array:
 def _log_terms(innovation: Array, precision: Array, nu: Array | None, data: Data) -> Array:
     squares = innovation**2 * precision
     kernel = -squares / 2 if nu is None else log_gamma_ratio(nu, 1) - (nu + 1) / 2 * log1p(squares / nu)
-    return kernel + log(precision) / 2 - _LOG_ROOT_2PI - data.log_scale
+    return kernel + log(precision) / 2 - LOG_ROOT_2PI - data.log_scale
 
 
 def _log_prior(p: Parameters, data: Data) -> Array:
@@ -127,10 +127,12 @@ def _log_prior(p: Parameters, data: Data) -> Array:
     total = prior.constant - gap @ prior.precision @ gap / 2
     total += jnp.log(shrunk(p.pool_mean, p.pool_sd, data)[1] / spread).sum()
     total += half_cauchy_of_log(p.pool_sd, prior.pool_scale).sum()
-    total -= ((p.units / prior.unit_sd[:, None]) ** 2 / 2 + jnp.log(prior.unit_sd[:, None]) + _LOG_ROOT_2PI).sum()
+    total -= ((p.units / prior.unit_sd[:, None]) ** 2 / 2 + jnp.log(prior.unit_sd[:, None]) + LOG_ROOT_2PI).sum()
     total += (
         log_scale_prior(p.sigma, p.sigma0, data) if data.unit_scales else half_cauchy_of_log(p.sigma[0], prior.scale)
     )
     if data.lags is not None:
         total += log_ar_prior(p.ar, data) - (prior.ar.sum() - 1) * math.log(2) - betaln(*prior.ar)
-    return total + prior.nu.log_prob_of_log(jnp.log(p.nu)) if data.estimates_nu else total
+    if data.estimates_nu:
+        total += prior.nu.log_kernel_of_log(jnp.log(p.nu)) + prior.nu.log_constant(jnp)
+    return total

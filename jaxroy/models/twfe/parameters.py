@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxroy.models.positions import end_to_end
 from jaxroy.models.priors import Gamma
 
 
@@ -101,8 +101,7 @@ def sections(data: Data) -> dict[str, slice]:
         "units": len(data.basis) * units,
         "sigma": units if data.unit_scales else 1,
     }
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+    return end_to_end(sizes)
 
 
 def split(coefficients: Any, data: Data) -> tuple[Any, Any, Any]:

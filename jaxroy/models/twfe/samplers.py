@@ -6,6 +6,7 @@ from jaxroy.mcmc import methods
 from jaxroy.mcmc.driver import Sampler, run_chains, stepwise
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.family import Model
+from jaxroy.models.sampling import gibbs_blocks
 from jaxroy.models.twfe import sweep
 from jaxroy.models.twfe.arrays import Info
 from jaxroy.models.twfe.density import log_density
@@ -21,9 +22,7 @@ def sampler(model: Model, method: str, chains: int, rng: np.random.Generator) ->
     length = int(np.clip(_CHUNK_NUMBERS // sections(data)["sigma"].stop, 10, 250))
     starts = _starts(model, chains, rng)
     if method == "gibbs":
-        from jaxroy.models.twfe.blocks import GIBBS  # NumPyro and BlackJAX are slow to import
-
-        return methods.gibbs_from(GIBBS, data, pack(starts, data, np), rng, warmup=300, length=length)
+        return methods.gibbs_from(gibbs_blocks(model), data, pack(starts, data, np), rng, warmup=300, length=length)
     collapsed = Sampler(
         name="collapsed Gibbs",
         advance=stepwise(sweep.step, sweep.position),

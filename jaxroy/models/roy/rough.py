@@ -1,0 +1,45 @@
+"""Two-step estimates in NumPy, which shape the samplers' coordinates and start the search for modes."""
+
+import itertools
+
+import numpy as np
+
+from jaxroy.models.roy.parameters import Data, Parameters, Prior, Rough, Rows, pack
+from jaxroy.models.roy.prior import residual_scales
+from jaxroy.models.selection import expected_shock, probit_start
+
+_MOST_STRETCH = 1.25
+
+
+def estimate(rows: Rows, prior: Prior) -> Rough:
+    """A probit, and in each arm the regression of y - omega E[u | d] on x, which is linear in omega."""
+    gamma = probit_start(rows.z, rows.treated)
+    index, sd = rows.z @ gamma, residual_scales(rows)
+    shock = expected_shock(index, rows.treated)
+    lines, informed, shrinkage = [], np.zeros(2), np.zeros(2)
+    for arm, (x, law) in enumerate(((rows.x0, prior.beta0), (rows.x1, prior.beta1))):
+        seen = (rows.treated == arm) & rows.complete
+        own = x[seen] / sd[arm] ** 2
+        gram = own.T @ x[seen]
+        covariance = np.linalg.inv(gram + law.precision)
+        lines.append(np.stack([rows.y[seen] @ own + law.precision @ law.mean, -shock[seen] @ own]) @ covariance)
+        informed[arm] = (covariance * gram).sum() / len(gram)
+        shrinkage[arm] = np.mean((shock * (shock + index))[rows.treated == arm])
+    # The t quantile that matches a normal one, a, is about a (1 + (1 + a^2) / (4 nu)). Rows count by their information.
+    weights = index**2 * np.exp(-(index**2) / 2) + 1e-300
+    stretch = np.minimum((1 + np.average(index**2, weights=weights)) / 4, _MOST_STRETCH)
+    return Rough((lines[0], lines[1]), sd, informed, shrinkage, gamma, stretch)
+
+
+def starts(data: Data) -> np.ndarray:
+    """For each pair of correlations on a grid, the estimates that correct for such selection. The first has none."""
+    rough = data.rough
+    rho = np.array(list(itertools.product((0.0, -0.7, 0.7) if data.confounding else (0.0,), repeat=2)))
+    sigma = rough.sd / np.sqrt(1 - rho**2 * rough.shrinkage)
+    beta0, beta1 = (
+        line[0] + np.outer(omega, line[1]) for line, omega in zip(rough.lines, (sigma * rho).T, strict=True)
+    )
+    nu = np.full(len(rho), 12.0) if data.estimates_nu else data.nu
+    narrowing = 1.0 if nu is None else np.exp(-1 / nu)[..., None]
+    gamma = np.tile(rough.gamma, (len(rho), 1))
+    return pack(Parameters(beta0, beta1, gamma, narrowing * sigma, rho, np.zeros(len(rho)), nu), data, np)
