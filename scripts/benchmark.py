@@ -10,6 +10,7 @@ whole process. Stan needs `pip install cmdstanpy` and a CmdStan, found through $
 
 import argparse
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -22,27 +23,28 @@ from typing import Any
 from benchmarks import all_cases, sides
 
 Result = dict[str, Any]
+CLOCKS = ("warm", "cold")
+PHASES = ("imports", "compiling", "tuning", "sampling", "diagnostics")
+LEAST_ESS, WIDEST_GAP = 100, 4.5
 
 
-def measure(case: str, side: str, seed: int) -> Result:
+def measure(case: str, side: str, seed: int, limit: float | None) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         environment = {**os.environ, "JAXROY_CACHE": "off"}
         if side == "numpyro":  # a device for each chain, so that they run in parallel
             environment["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={sides.CHAINS}"
         output = Path(folder) / "result.json"
-        job = json.dumps([case, side, seed, time.time(), str(output)])
+        job = json.dumps([case, side, seed, time.time(), limit, str(output)])
         subprocess.run([sys.executable, __file__, "--job", job], env=environment, check=True)
         result = json.loads(output.read_text())
-    print(
-        f"{case} {side}: ESS {result['ess']:.0f}, {result['warm']:.2f} s, cold {result['cold']:.1f} s",
-        file=sys.stderr,
-    )
+    found = f"ESS {result['ess']:.0f}, {result['warm']:.2f} s, cold {result['cold']:.1f} s" if result else "stopped"
+    print(f"{case} {side}: {found}", file=sys.stderr)
     return result
 
 
 def largest_gap(ours: Result, theirs: Result) -> float:
-    """Between the two sides' posterior means, in Monte Carlo standard errors."""
-    pairs = zip(ours["mean"], theirs["mean"], ours["mcse"], theirs["mcse"], strict=True)
+    """Between the two sides' posterior means or variances, in Monte Carlo standard errors."""
+    pairs = zip(ours["moments"], theirs["moments"], ours["mcse"], theirs["mcse"], strict=True)
     return max(abs(a - b) / (error_a**2 + error_b**2) ** 0.5 for a, b, error_a, error_b in pairs)
 
 
@@ -50,22 +52,54 @@ def rate(runs: list[Result], clock: str) -> float:
     return statistics.median(run["ess"] / run[clock] for run in runs)
 
 
-def report(name: str, peers: list[str], repeats: int, patience: float) -> None:
-    ours = [measure(name, "jaxroy", seed) for seed in range(repeats)]
-    limit = statistics.median(1 / run["likelihood"] for run in ours)
-    print(
-        f"| {name} | jaxroy | {repeats} | {rate(ours, 'warm'):,.0f} | {rate(ours, 'cold'):,.0f} | | | | {limit:,.0f} |",
-        flush=True,
-    )
-    for peer in peers:
-        theirs = [measure(name, peer, 0)]
-        gap = largest_gap(ours[0], theirs[0])
-        if theirs[0]["cold"] < patience:
-            theirs += [measure(name, peer, seed) for seed in range(1, repeats)]
-        rates = [f"{rate(theirs, clock):,.1f}" for clock in ("warm", "cold")]
-        ratios = [f"{rate(ours, clock) / rate(theirs, clock):,.1f}×" for clock in ("warm", "cold")]
-        verdict = f"{gap:.1f}" + (" DISAGREE" if gap > 4.5 else "")
-        print(f"| | {peer} | {len(theirs)} | {' | '.join([*rates, *ratios, verdict])} | |", flush=True)
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:.1f}"
+
+
+def row(*cells: Any) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def take_turns(name: str, peers: list[str], options: argparse.Namespace) -> dict[str, list[Result]]:
+    """Each side's runs. The sides alternate, so that a drift in the machine's speed touches all alike."""
+    runs: dict[str, list[Result]] = {side: [] for side in ("jaxroy", *peers)}
+    for seed in range(options.repeats):
+        for side, done in runs.items():
+            if not done or side == "jaxroy" or done[0].get("warm", math.inf) < options.patience:
+                done.append(measure(name, side, seed, options.limit))
+    return runs
+
+
+def comparison(ours: list[Result], theirs: list[Result], limit: float) -> list[str]:
+    """A peer's rates, the ratios and the gap. No ratio is given unless both sides have found the same posterior."""
+    if not all(theirs):
+        most = sides.CHAINS * sides.DRAWS / limit
+        return [f"< {figure(most)}", "", f"> {figure(rate(ours, 'warm') / most)}×", "", "stopped"]
+    gap = largest_gap(ours[0], theirs[0])
+    ratios = [f"{figure(rate(ours, clock) / rate(theirs, clock))}×" for clock in CLOCKS]
+    if max(run["ess"] for run in theirs) < LEAST_ESS:
+        ratios = ["unconverged"] * 2
+    elif gap > WIDEST_GAP:
+        ratios = ["DISAGREE"] * 2
+    return [*(figure(rate(theirs, clock)) for clock in CLOCKS), *ratios, f"{gap:.1f}"]
+
+
+def report(name: str, runs: dict[str, list[Result]], limit: float) -> None:
+    ours = runs["jaxroy"]
+    for side, done in runs.items():
+        if done is ours:
+            print(row(f"`{name}`", side, len(done), *(figure(rate(done, clock)) for clock in CLOCKS), "", "", ""))
+        else:
+            print(row("", side, len(done), *comparison(ours, done, limit)))
+    sys.stdout.flush()
+
+
+def profile(name: str, runs: list[Result]) -> str:
+    """The median seconds of each phase; and the limit, which is one bare log-density for each effective draw."""
+    seconds = {phase: statistics.median(run["profile"][phase] for run in runs) for phase in (*PHASES, "likelihood")}
+    ess, limit = statistics.median(run["ess"] for run in runs), 1 / seconds["likelihood"]
+    times = (f"{seconds[phase]:.{1 if phase in PHASES[:2] else 3}f}" for phase in PHASES)
+    return row(f"`{name}`", *times, figure(ess), figure(limit), f"{rate(runs, 'warm') / limit:.0%}")
 
 
 def main() -> None:
@@ -73,29 +107,30 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help="names, or their beginnings (default: all)")
     parser.add_argument("--peers", nargs="*", default=["numpyro", "gibbs"], choices=["numpyro", "stan", "gibbs"])
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--patience", type=float, default=float("inf"), help="run a peer once if it takes more seconds")
+    parser.add_argument("--patience", type=float, default=math.inf, help="run a peer once if it samples for longer")
+    parser.add_argument("--limit", type=float, help="stop Stan after so many seconds, and give a bound on its rate")
     parser.add_argument("--list", action="store_true", help="name the cases")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     cases = all_cases()
     if arguments.job:
-        name, side, seed, began, output = json.loads(arguments.job)
-        Path(output).write_text(json.dumps(sides.run(cases[name], side, seed, began)))
+        name, *job, output = json.loads(arguments.job)
+        Path(output).write_text(json.dumps(sides.run(cases[name], *job)))
     elif arguments.list:
         print("\n".join(f"{name}: {case.about}" for name, case in cases.items()))
+    elif not (chosen := [name for name in cases if name.startswith(tuple(arguments.cases or [""]))]):
+        parser.error("no case has such a name; see --list")
     else:
         build = tempfile.TemporaryDirectory()
         os.environ.setdefault("JAXROY_STAN_BUILD", build.name)
-        print("| case | sampler | runs | warm ESS/s | cold ESS/s | warm ratio | cold ratio | gap | likelihoods/s |")
-        print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
-        for name, case in cases.items():
-            if name.startswith(tuple(arguments.cases or [""])):
-                report(
-                    name,
-                    [peer for peer in arguments.peers if getattr(case, peer)],
-                    arguments.repeats,
-                    arguments.patience,
-                )
+        print(row("case", "sampler", "runs", "warm ESS/s", "cold ESS/s", "warm ratio", "cold ratio", "gap"))
+        print("|---|---|" + "--:|" * 6)
+        profiles = [row("case", *PHASES, "ESS", "limit", "share of it"), "|---|" + "--:|" * 8]
+        for name in chosen:
+            runs = take_turns(name, [peer for peer in arguments.peers if getattr(cases[name], peer)], arguments)
+            report(name, runs, arguments.limit)
+            profiles.append(profile(name, runs["jaxroy"]))
+        print("", *profiles, sep="\n")
 
 
 if __name__ == "__main__":

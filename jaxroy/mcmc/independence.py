@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxroy.mcmc import logarithm
 from jaxroy.mcmc.driver import Advance, Chains, Clock
 from jaxroy.mcmc.mixture import TAIL_NU, TAIL_SHARE, Mixture, capacity, radial_terms
+from jaxroy.mcmc.noise import open_uniforms, to_normal
 from jaxroy.mcmc.problem import LogDensity
 from jaxroy.mcmc.runtime import on_cpu
 
@@ -35,18 +35,8 @@ def pad(mixture: Mixture) -> Proposal:
 
 
 def uniforms(key: Array, stream: Any, count: int, size: int) -> Array:
-    """The noise behind `count` proposals: `size` + 4 columns make the point, and the last decides its acceptance.
-
-    It comes from XLA's own Threefry generator, which compiles a second sooner than `jax.random`'s. `stream` is the high
-    word of its counter. That operation has no exact batching rule, so a `vmap` of it is made a loop.
-    """
-
-    @jax.custom_batching.sequential_vmap
-    def generate(state: Array) -> Array:
-        return lax.rng_bit_generator(state, (count, size + 5), jnp.uint64, lax.RandomAlgorithm.RNG_THREE_FRY)[1]
-
-    bits = generate(jnp.concatenate([jax.random.key_data(key), jnp.array([0, stream]).astype(jnp.uint32)]))
-    return ((bits >> 12).astype(float) + 0.5) * 2.0**-52
+    """The noise behind `count` proposals: `size` + 4 columns make the point, and the last decides its acceptance."""
+    return open_uniforms(key, stream, (count, size + 5))
 
 
 def propose(proposal: Proposal, noise: Array) -> Array:
@@ -54,8 +44,8 @@ def propose(proposal: Proposal, noise: Array) -> Array:
     choice, tail, first, second = noise[:, -5:-1].T
     edges = jnp.cumsum(jnp.exp(mixture.log_weights))
     component = jnp.minimum((choice[:, None] > edges).sum(axis=1), proposal.count - 1)
-    chi_squared = -2 * jnp.log(first * second)  # with TAIL_NU = 4 degrees of freedom
-    z = ndtri(noise[:, :-5]) * jnp.where(tail < TAIL_SHARE, jnp.sqrt(TAIL_NU / chi_squared), 1.0)[:, None]
+    chi_squared = -2 * logarithm.log(first * second)  # with TAIL_NU = 4 degrees of freedom
+    z = to_normal(noise[:, :-5]) * jnp.where(tail < TAIL_SHARE, jnp.sqrt(TAIL_NU / chi_squared), 1.0)[:, None]
 
     return mixture.means[component] + (mixture.roots[component] * z[:, None]).sum(axis=2)
 

@@ -5,7 +5,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,41 +15,55 @@ from benchmarks import Case
 CHAINS, DRAWS, WARMUP = 4, 1000, 1000
 STAN_OPTIONS = {"STAN_NO_RANGE_CHECKS": True}
 
-Run = tuple[dict[str, np.ndarray], float, float]  # draws by name, warm seconds, and the time when the first run ended
+
+class Run(NamedTuple):
+    draws: dict[str, np.ndarray]
+    warm: float  # seconds
+    ended: float  # the time when the first run ended
+    profile: dict[str, Any] | None = None  # of jaxroy: where the time went
 
 
-def run(case: Case, side: str, seed: int, began: float) -> dict[str, Any]:
+def run(case: Case, side: str, seed: int, began: float, limit: float | None) -> dict[str, Any]:
+    """Stan is stopped after `limit` seconds of sampling, and its result is then empty."""
     warnings.simplefilter("ignore")
     model = case.model()
-    if side in ("jaxroy", "gibbs"):
-        draws, warm, ended = _jaxroy(model, seed, "auto" if side == "jaxroy" else side)
+    if side == "stan":
+        try:
+            done = _stan(case, model, seed, limit)
+        except TimeoutError:
+            return {}
     else:
-        draws, warm, ended = {"numpyro": _numpyro, "stan": _stan}[side](case, model, seed)
+        done = _numpyro(case, model, seed) if side == "numpyro" else _jaxroy(model, seed, side)
 
     from jaxroy.results.diagnostics import diagnose
 
     names = [name for name in model.dims if name not in model.detail]
-    stacked = np.concatenate([np.asarray(draws[name]).reshape(CHAINS, DRAWS, -1) for name in names], axis=2)
-    found = diagnose(np.moveaxis(stacked, 2, 0).copy())
+    stacked = np.concatenate([np.asarray(done.draws[name]).reshape(CHAINS, DRAWS, -1) for name in names], axis=2)
+    values = np.moveaxis(stacked, 2, 0)
+    moments = np.concatenate([values, (values - values.mean(axis=(1, 2), keepdims=True)) ** 2])
+    found = diagnose(moments)
     return {
-        "ess": float(min(found["ess_bulk"].min(), found["ess_tail"].min())),
-        "warm": warm,
-        "cold": ended - began,
-        "mean": stacked.mean(axis=(0, 1)).tolist(),
+        "ess": float(np.minimum(found["ess_bulk"], found["ess_tail"])[: len(values)].min()),
+        "warm": done.warm,
+        "cold": done.ended - began,
+        "moments": moments.mean(axis=(1, 2)).tolist(),  # the means, and then the variances
         "mcse": found["mcse"].tolist(),
-        "likelihood": _bare_likelihood(model, draws) if side == "jaxroy" else None,
+        "profile": done.profile and {"imports": done.profile.pop("built") - began, **done.profile},
     }
 
 
-def _jaxroy(model: Any, seed: int, method: str) -> Run:
-    jr.sample(model, seed=seed, method=method, progress=False)
+def _jaxroy(model: Any, seed: int, side: str) -> Run:
+    built, settings = time.time(), {"seed": seed, "method": "auto" if side == "jaxroy" else side, "progress": False}
+    jr.sample(model, **settings)
     ended = time.time()
-    fit = jr.sample(model, seed=seed, method=method, progress=False)
-    return fit.draws, time.time() - ended, ended
+    fit = jr.sample(model, **settings)
+    warm = time.time() - ended
+    profile = {"built": built, "compiling": ended - built - warm, **fit.seconds}
+    return Run(fit.draws, warm, ended, profile | {"likelihood": _bare_likelihood(model, fit.draws)})
 
 
 def _bare_likelihood(model: Any, draws: dict[str, np.ndarray]) -> float:
-    """Seconds for one log-density in a batch. No exact sampler makes an effective draw with less."""
+    """Seconds for one log-density in a batch, on all the cores. No exact sampler makes an effective draw with less."""
     from jaxroy.mcmc.batching import map_draws
 
     positions = model.family.unconstrain(model, {name: value[0, :992] for name, value in draws.items()})
@@ -75,7 +89,7 @@ def _numpyro(case: Case, model: Any, seed: int) -> Run:
     compiled = jax.pmap(chain).lower(keys).compile()
     began = time.time()
     draws = jax.device_get(compiled(keys))
-    return draws, time.time() - began, time.time()
+    return Run(draws, time.time() - began, time.time())
 
 
 def build_stan(file: str) -> tuple[Any, float]:
@@ -94,15 +108,17 @@ def build_stan(file: str) -> tuple[Any, float]:
     return program, float(stamp.read_text())
 
 
-def _stan(case: Case, model: Any, seed: int) -> Run:
+def _stan(case: Case, model: Any, seed: int, limit: float | None) -> Run:
     """Its cold time is that of the process so far, of the compilation whenever that was done, and of the run."""
     file, data, options = case.stan(model)
     ready = time.time()
     program, compiling = build_stan(file)
     counts = {"chains": CHAINS, "parallel_chains": os.cpu_count(), "iter_warmup": WARMUP, "iter_sampling": DRAWS}
+    if limit is not None:  # CmdStanPy's limit is on each chain, and they take turns on the cores
+        counts["timeout"] = limit / -(-CHAINS // os.cpu_count())
     with tempfile.TemporaryDirectory() as folder:
         began = time.time()
         fit = program.sample(data, seed=seed + 1, show_progress=False, output_dir=folder, **counts, **options)
         warm = time.time() - began
         draws = {name: fit.stan_variable(name) for name in model.dims if name not in model.detail}
-    return draws, warm, ready + compiling + warm
+    return Run(draws, warm, ready + compiling + warm)
