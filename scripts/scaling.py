@@ -1,11 +1,14 @@
 #!/usr/bin/env python
 """How jaxroy's time and memory grow with rows, chains and covariates.
 
-    python scripts/scaling.py [rows] [chains] [covariates] [million]
+    python scripts/scaling.py [rows] [chains] [covariates] [million] [memory]
 
 Times are warm: a short run compiles each program first. `million` times a whole `jaxroy fit`, from CSV to report.
+`memory` gives the peak of a process that fits and then calls `effects`, `predict` and `loo`, with few and many draws.
 """
 
+import multiprocessing
+import os
 import resource
 import subprocess
 import sys
@@ -18,6 +21,7 @@ from typing import Any
 import jaxroy as jr
 
 SIZES = {"roy": 5000, "panel_roy": 500, "tobit": 5000, "twfe": 100}  # the smaller `n` of each family's design
+MEMORY_SIZES = {"roy": 10_000, "panel_roy": 2500, "tobit": 10_000, "twfe": 1000}
 
 
 def simulated(kind: str, **design: Any) -> Any:
@@ -58,6 +62,31 @@ def covariates() -> None:
         print(f"| {count} | {kernel} | {ess / seconds:,.0f} | {nuts_ess / nuts_seconds:,.0f} |", flush=True)
 
 
+def peak(who: int) -> float:
+    """GiB."""
+    return resource.getrusage(who).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def peaks(kind: str) -> list[float]:
+    warnings.simplefilter("ignore")
+    model, found = simulated(kind, n=MEMORY_SIZES[kind]), []
+    for draws in (250, 1000):
+        fit = jr.sample(model, draws=draws)
+        for function in (jr.effects, jr.predict, jr.loo):
+            function(fit)
+        found.append(peak(resource.RUSAGE_SELF))
+    return [model.rows.used, *found]
+
+
+def memory() -> None:
+    print("| family | rows | GiB with 1,000 draws | with 4,000 | one array of the extra draws by rows |")
+    print("|---|--:|--:|--:|--:|")
+    for kind in MEMORY_SIZES:
+        with multiprocessing.get_context("spawn").Pool(1) as process:
+            count, few, many = process.apply(peaks, [kind])
+        print(f"| {kind} | {count:,} | {few:.2f} | {many:.2f} | {8 * 3000 * count / 2**30:.2f} |", flush=True)
+
+
 def million() -> None:
     table = jr.simulate("roy", n=1_000_000, covariates=10, nu=8)
     formulas = "".join(f'{key} = "{table.attrs["model"][key]}"\n' for key in ("outcome", "selection"))
@@ -67,16 +96,15 @@ def million() -> None:
         (folder / "fit.toml").write_text(f'data = "data.csv"\n[model]\nkind = "roy"\n{formulas}')
         began = time.perf_counter()
         command = [sys.executable, "-m", "jaxroy", "fit", str(folder / "fit.toml"), "--out", str(folder / "out")]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"JAXROY_CACHE": "off"})
         seconds = time.perf_counter() - began
         print((folder / "out" / "run.json").read_text().partition('"seconds":')[2], file=sys.stderr)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    print(f"1,000,000 rows, 10 covariates, nu estimated: {seconds:.0f} s and {peak:.1f} GiB")
+    print(f"1,000,000 rows, 10 covariates, nu estimated: {seconds:.0f} s and {peak(resource.RUSAGE_CHILDREN):.1f} GiB")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jr.JaxroyWarning)
-    parts = {part.__name__: part for part in (rows, chains, covariates, million)}
+    parts = {part.__name__: part for part in (rows, chains, covariates, million, memory)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}\n{__doc__}")
     for choice in sys.argv[1:] or parts:

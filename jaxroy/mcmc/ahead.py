@@ -2,13 +2,16 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from jaxroy.mcmc.driver import Clock, Sampler, run_chunks
-from jaxroy.mcmc.runtime import with_settings
+import jax
+
+from jaxroy.mcmc.driver import Clock, Sampler, chunk_calls, shape_of
+from jaxroy.mcmc.runtime import devices, with_settings
 
 _WORKER: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar("worker", default=None)
+_COMPILED: set[Hashable] = set()
 
 
 @contextlib.contextmanager
@@ -23,10 +26,14 @@ def compiling_ahead() -> Iterator[None]:
 
 
 def expect(stand_in: Sampler) -> None:
-    """Say that the driver will soon run a sampler of this shape. A failure here shows when the real one runs."""
-    if (worker := _WORKER.get()) is not None:
-        worker.submit(with_settings(_run_no_steps), stand_in)
+    """Say that the driver will soon run a sampler of this shape. A failure to compile shows when the real one runs.
 
-
-def _run_no_steps(sampler: Sampler) -> None:
-    next(run_chunks(sampler, 0, [Clock(0, 0, 1, 0)], sampler.states))
+    It is traced here and now. Tracing holds the interpreter, so sharing it would only delay the compiler's start.
+    """
+    if (worker := _WORKER.get()) is None or (shape := (shape_of(stand_in), tuple(devices()))) in _COMPILED:
+        return
+    _COMPILED.add(shape)
+    compiled, calls = chunk_calls(stand_in, 0, stand_in.states)
+    arguments = *calls[0], jax.device_put(stand_in.arguments), Clock(0, 0, 1, 0)
+    compiled.lower(*arguments)
+    worker.submit(with_settings(compiled), *arguments)

@@ -60,7 +60,7 @@ def _sum_blocks(terms: Callable[..., Array], block: int, parameters: Any, given:
 
 @_sum_blocks.defjvp
 def _sum_blocks_jvp(terms: Callable[..., Array], block: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, gradient = _accumulate(terms, block, *primals, gradient=True)
+    value, gradient = _accumulate(terms, block, primals[0], primals[1], gradient=True)
     products = jax.tree.map(lambda slope, change: jnp.sum(slope * change), gradient, tangents[0])
     return value, sum(jax.tree.leaves(products), jnp.zeros(()))
 

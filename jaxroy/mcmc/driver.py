@@ -1,7 +1,7 @@
 """The one chain driver: warm-up, thinning, chains vmapped and spread over devices, a chunk of draws at a time."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -92,6 +92,12 @@ def stepwise(step: Callable[..., tuple[Any, dict[str, Array]]], position: Callab
     return advance
 
 
+def shape_of(sampler: Sampler) -> Hashable:
+    """Samplers of one shape share one compiled program."""
+    leaves, structure = jax.tree.flatten((sampler.arguments, sampler.states))
+    return sampler.advance, sampler.length, structure, tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves))
+
+
 def chain_keys(seed: int, chains: int) -> np.ndarray:
     """Raw key data for each chain. A chain's key does not depend on how many others there are."""
     return np.stack([np.random.SeedSequence(seed, spawn_key=(1, chain)).generate_state(2) for chain in range(chains)])
@@ -129,24 +135,27 @@ def _sharded(advance: Advance, length: int, targets: tuple[jax.Device, ...]) -> 
     return jit(jax.shard_map(local, mesh=mesh, in_specs=(split, split, whole, whole), out_specs=split, check_vma=False))
 
 
+def chunk_calls(sampler: Sampler, seed: int, states: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+    """The program of a chunk, and the keys and states for each of its calls: one call for each core."""
+    chains = len(jax.tree.leaves(states)[0])
+    targets, keys = tuple(devices()[:chains]), chain_keys(seed, chains)
+    width = len(targets) * -(-chains // (len(targets) * cores()))
+    groups = np.arange(chains + -chains % width).reshape(-1, width) % chains  # spare copies fill the last
+    calls = [jax.tree.map(lambda leaf, own=group: np.asarray(leaf)[own], (keys, states)) for group in groups]
+    return _program(sampler.advance, sampler.length, targets), calls
+
+
 def run_chunks(sampler: Sampler, seed: int, clocks: list[Clock], states: Any) -> Iterator[tuple[Any, Chains]]:
     """The states and the draws after each chunk, as NumPy arrays. The run can restart from any of those states."""
     leaves, structure = jax.tree.flatten(states)
-    chains = len(leaves[0])
-    targets = tuple(devices()[:chains])
-    compiled = _program(sampler.advance, sampler.length, targets)
-    width = len(targets) * -(-chains // (len(targets) * cores()))  # chains in one call
-    groups = np.arange(chains + -chains % width).reshape(-1, width) % chains  # spare copies fill the last
-    keys, arguments = chain_keys(seed, chains), jax.device_put(sampler.arguments)
+    chains, arguments = len(leaves[0]), jax.device_put(sampler.arguments)
+    compiled, calls = chunk_calls(sampler, seed, states)
     for clock in clocks:
-        calls = [
-            (keys[group], structure.unflatten([np.asarray(leaf)[group] for leaf in leaves]), arguments, clock)
-            for group in groups
-        ]
-        parts = side_by_side(lambda call: compiled(*call), calls)
+        parts = side_by_side(lambda call, clock=clock: compiled(*call, arguments, clock), calls)  # type: ignore[misc]
+        calls = [(call[0], jax.tree.unflatten(structure, part[0])) for call, part in zip(calls, parts, strict=True)]
         leaves, buffers = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:chains], *parts)
         kept = jax.tree.map(lambda leaf, count=clock.count: leaf[:, :count], Chains(*buffers))
-        yield structure.unflatten(leaves), check_finite(sampler, kept)
+        yield jax.tree.unflatten(structure, leaves), check_finite(sampler, kept)
 
 
 def check_finite(sampler: Sampler, draws: Chains) -> Chains:

@@ -21,6 +21,7 @@ class Proposal(NamedTuple):
 
     mixture: Mixture
     count: Any
+    edges: Any  # the cumulative weights between components, padded with ones
 
 
 class IndependenceState(NamedTuple):
@@ -30,8 +31,10 @@ class IndependenceState(NamedTuple):
 
 def pad(mixture: Mixture) -> Proposal:
     count, size = mixture.means.shape
-    padded = (np.pad(part, [(0, capacity(size) - count)] + [(0, 0)] * (part.ndim - 1)) for part in mixture)
-    return Proposal(Mixture(*padded), np.asarray(count))
+    spare = capacity(size) - count
+    padded = (np.concatenate([part, np.zeros((spare, *part.shape[1:]))]) for part in mixture)
+    edges = np.append(np.exp(mixture.log_weights[:-1]).cumsum(), np.ones(spare))
+    return Proposal(Mixture(*padded), np.asarray(count), edges)
 
 
 def uniforms(key: Array, stream: Any, count: int, size: int) -> Array:
@@ -42,8 +45,7 @@ def uniforms(key: Array, stream: Any, count: int, size: int) -> Array:
 def propose(proposal: Proposal, noise: Array) -> Array:
     mixture = proposal.mixture
     choice, tail, first, second = noise[:, -5:-1].T
-    edges = jnp.cumsum(jnp.exp(mixture.log_weights))
-    component = jnp.minimum((choice[:, None] > edges).sum(axis=1), proposal.count - 1)
+    component = (choice[:, None] > proposal.edges).sum(axis=1)
     chi_squared = -2 * logarithm.log(first * second)  # with TAIL_NU = 4 degrees of freedom
     z = to_normal(noise[:, :-5]) * jnp.where(tail < TAIL_SHARE, jnp.sqrt(TAIL_NU / chi_squared), 1.0)[:, None]
 

@@ -49,7 +49,7 @@ def auto(problem: Problem, chains: int, rng: np.random.Generator) -> Sampler:
     safer = functools.partial(_jumping_nuts, problem, modes, pilot, starts, facts)
     if pilot.efficiency < (_POOR if pilot.points.shape[1] <= MANY else _POOR_WITH_MANY):
         return safer()
-    ample = pilot.efficiency > (0.7 if problem.cost > 2e5 else 0.95)
+    ample = pilot.efficiency > (0.7 if problem.cost > 2e5 else 0.95)  # for one step a draw
     sampler = dataclasses.replace(
         _independence(problem, pilot.proposal, starts, pilot.values[chosen] - log_density(pilot.proposal, starts)),
         stride=1 if ample else math.ceil((1.45 + min(pilot.refits, 3)) / pilot.efficiency),

@@ -12,6 +12,7 @@ import tempfile
 import threading
 import types
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,7 @@ def jit(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=_CPU_OPTIONS if on_cpu() else None)
 
 
-def program(function: Callable[..., Any], *fixed: Hashable) -> Callable[..., Any]:
+def program(function: Callable[..., Any], *fixed: Hashable) -> Any:
     """`function(*fixed, ...)`, compiled once for each shape of its other arguments.
 
     Its results must be arrays in plain tuples, lists and dicts.
@@ -54,27 +55,39 @@ def keeping_traces() -> Iterator[None]:
 def _program(function: Callable[..., Any], fixed: tuple[Any, ...], platform: str, folder: Path | None) -> Any:
     bound = functools.partial(function, *fixed)
     try:
-        return jit(bound) if folder is None else _kept(bound, _describe((function, fixed)), platform, folder)
+        return jit(bound) if folder is None else _Kept(bound, _describe((function, fixed, platform)), folder)
     except LookupError:
         return jit(bound)
 
 
-def _kept(function: Callable[..., Any], description: str, platform: str, folder: Path) -> Callable[..., Any]:
-    known: dict[Hashable, Callable[..., Any]] = {}
-    lock = threading.Lock()
+@dataclass
+class _Kept:
+    """A program whose traces are in `folder`. It is called, and lowered, like a jitted function."""
 
-    def run(*arguments: Any) -> Any:
+    function: Callable[..., Any]
+    description: str
+    folder: Path
+    known: dict[Hashable, Any] = field(default_factory=dict)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        signature = structure, tuple(map(jax.typeof, leaves))
-        with lock:
-            if signature not in known:
-                name = hashlib.sha256(repr((_sources(), _settings(), description, platform, signature)).encode())
-                flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
-                trace = functools.partial(jax.export.export(flat), *leaves)
-                known[signature] = jit(_read_or_trace(folder / f"trace-{name.hexdigest()}", trace).call)
-        return known[signature](*leaves)
+        return self._flat(leaves, structure)(*leaves)
 
-    return run
+    def lower(self, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        return self._flat(leaves, structure).lower(*leaves)
+
+    def _flat(self, leaves: list[Any], structure: Any) -> Any:
+        def trace() -> Any:
+            return jax.export.export(jax.jit(lambda *leaves: self.function(*structure.unflatten(leaves))))(*leaves)
+
+        signature = structure, tuple(map(jax.typeof, leaves))
+        with self.lock:
+            if signature not in self.known:
+                name = hashlib.sha256(repr((_sources(), _settings(), self.description, signature)).encode())
+                self.known[signature] = jit(_read_or_trace(self.folder / f"trace-{name.hexdigest()}", trace).call)
+            return self.known[signature]
 
 
 def _read_or_trace(path: Path, trace: Callable[[], Any]) -> Any:

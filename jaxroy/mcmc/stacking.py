@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxroy.mcmc.driver import Advance, Chains, Clock, Sampler, advance_chains, chain_keys, join, schedule
+from jaxroy.mcmc.driver import Advance, Chains, Clock, Sampler, advance_chains, chain_keys, join, schedule, shape_of
 from jaxroy.mcmc.programs import jit
 from jaxroy.mcmc.runtime import on_cpu
 
@@ -40,7 +40,7 @@ def run_stacked(
     parallel = not on_cpu() if parallel is None else parallel
     groups: dict[Hashable, list[int]] = {}
     for place, sampler in enumerate(samplers):
-        groups.setdefault(_shape(sampler), []).append(place)
+        groups.setdefault(shape_of(sampler), []).append(place)
     results: dict[int, Chains] = {}
     for places in groups.values():
         height = stack_height(samplers[places[0]])
@@ -66,11 +66,6 @@ def stacked_program(advance: Advance, length: int, parallel: bool) -> Callable[.
 def stack(trees: Sequence[Any], height: int) -> Any:
     """The pytrees along a new first axis, with copies of the last in the spare slots."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees, *[trees[-1]] * (height - len(trees)))
-
-
-def _shape(sampler: Sampler) -> Hashable:
-    leaves, structure = jax.tree.flatten((sampler.arguments, sampler.states))
-    return sampler.advance, sampler.length, structure, tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves))
 
 
 def _run_stack(runs: list[tuple[Sampler, int, list[Clock]]], height: int, parallel: bool) -> list[Chains]:

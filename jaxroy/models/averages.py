@@ -35,14 +35,25 @@ def average_rows(terms: Callable[[Any, Any], Any], draws: Any, rows: Any) -> Any
 
 
 def _average(terms: Callable[[Any, Any], Any], draws: Any, rows: Any, batch: int) -> Any:
-    count = len(jax.tree.leaves(rows)[0])
+    chosen, shares = _distinct_rows(rows)
     total = None
-    for start in range(0, count, _BLOCK):
-        places = start + np.arange(_BLOCK)
-        block = jax.tree.map(lambda leaf, places=places: leaf[np.minimum(places, count - 1)], rows)
-        part = map_draws(_weighted(terms), draws, block, (places < count) / count, batch=batch)
+    for start in range(0, len(chosen), _BLOCK):
+        places, weights = chosen[start : start + _BLOCK], shares[start : start + _BLOCK]
+        block = jax.tree.map(lambda leaf, places=places: leaf[np.resize(places, _BLOCK)], rows)
+        part = map_draws(_weighted(terms), draws, block, np.pad(weights, (0, _BLOCK - len(places))), batch=batch)
         total = part if total is None else jax.tree.map(np.add, total, part)
     return total
+
+
+def _distinct_rows(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Where they first stand, and their shares of all. Discrete covariates make few; a long table is not searched."""
+    leaves = jax.tree.leaves(rows)
+    count = len(leaves[0])
+    if count > _EXACT_ROWS:
+        return np.arange(count), np.full(count, 1 / count)
+    table = np.hstack([np.reshape(leaf, (count, np.size(leaf) // count)) for leaf in leaves])
+    _, first, repeats = np.unique(table, axis=0, return_index=True, return_counts=True)
+    return first, repeats / count
 
 
 @functools.cache

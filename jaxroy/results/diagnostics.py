@@ -4,6 +4,8 @@ They are worked out here, for all quantities at once, because every fit needs th
 Arrays are quantities by chains by draws.
 """
 
+import functools
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -11,22 +13,27 @@ from scipy.special import ndtri
 def diagnose(draws: np.ndarray) -> dict[str, np.ndarray]:
     """mcse (of the mean), ess_bulk, ess_tail, r_hat and inefficiency. NaN where there are under four draws."""
     count, chains, length = draws.shape
+    found, mcse = mixing(draws), np.full(count, np.nan)
+    if length >= 4:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mcse = draws.reshape(count, -1).std(axis=1, ddof=1) / np.sqrt(_ess(_split(draws)))
+    return {"mcse": mcse, **found, "inefficiency": chains * length / found["ess_bulk"]}
+
+
+def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Those that decide convergence: ess_bulk, ess_tail and r_hat."""
+    count, _, length = draws.shape
     if length < 4:
-        return {name: np.full(count, np.nan) for name in ("mcse", "ess_bulk", "ess_tail", "r_hat", "inefficiency")}
-    flat, halves = draws.reshape(count, -1), _split(draws)
-    low, median, high = np.quantile(flat, [0.05, 0.5, 0.95], axis=1)[..., None, None]
+        return {name: np.full(count, np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
+    ordered, halves = np.sort(draws.reshape(count, -1)), _split(draws)  # sorting is faster than partitioning thrice
+    low, median, high = np.quantile(ordered, [0.05, 0.5, 0.95], axis=1, overwrite_input=True)[..., None, None]
     if length % 2:
         median = np.median(halves, axis=(1, 2), keepdims=True)
     scores = _normal_scores(halves)
     with np.errstate(divide="ignore", invalid="ignore"):
-        bulk = _ess(scores)
-        return {
-            "mcse": flat.std(axis=1, ddof=1) / np.sqrt(_ess(halves)),
-            "ess_bulk": bulk,
-            "ess_tail": np.minimum(_ess((halves <= low).astype(float)), _ess((halves <= high).astype(float))),
-            "r_hat": np.maximum(_r_hat(scores), _r_hat(_normal_scores(np.abs(halves - median)))),
-            "inefficiency": chains * length / bulk,
-        }
+        bulk, below, above = _ess(np.concatenate([scores, halves <= low, halves <= high])).reshape(3, count)
+        r_hat = np.maximum(_r_hat(scores), _r_hat(_normal_scores(np.abs(halves - median))))
+    return {"ess_bulk": bulk, "ess_tail": np.minimum(below, above), "r_hat": r_hat}
 
 
 def effective_size(draws: np.ndarray) -> float:
@@ -50,10 +57,14 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
     starts = np.flatnonzero(new)
     lengths = np.diff(np.append(starts, flat.size))
-    by_half_rank = ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
     scores = np.empty(flat.size)
-    scores[order.ravel()] = np.repeat(by_half_rank[2 * (starts % size) + lengths - 1], lengths)
+    scores[order.ravel()] = np.repeat(_by_half_rank(size)[2 * (starts % size) + lengths - 1], lengths)
     return scores.reshape(draws.shape)
+
+
+@functools.lru_cache(maxsize=1)
+def _by_half_rank(size: int) -> np.ndarray:
+    return ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
 
 
 def _r_hat(draws: np.ndarray) -> np.ndarray:

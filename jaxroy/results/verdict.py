@@ -8,7 +8,7 @@ from jaxroy.mcmc.driver import Sampler
 from jaxroy.mcmc.modes import nearest_mode
 from jaxroy.mcmc.runtime import cores, side_by_side
 from jaxroy.models.family import Draws, Model
-from jaxroy.results.diagnostics import diagnose
+from jaxroy.results.diagnostics import mixing
 
 _FAILED_R_HAT, _FAILED_ESS, _FAILED_DIVERGENCES = 1.05, 100, 0.05
 _ROUGH_R_HAT, _ROUGH_ESS = 1.01, 400
@@ -21,11 +21,11 @@ def convergence(model: Model, draws: dict[str, np.ndarray], stats: dict[str, np.
     reported = [name for name in model.dims if name not in model.detail]
     names = [entry for name in reported for entry in model.names(name)]
     stacked = np.concatenate([draws[name].reshape(*draws[name].shape[:2], -1) for name in reported], axis=2)
-    step = max(1, 2**21 // (stacked.shape[0] * stacked.shape[1]))
+    step = max(1, 2**20 // (stacked.shape[0] * stacked.shape[1]))
     parts = []
     for start in range(0, len(names), step):
         block = np.moveaxis(stacked[..., start : start + step], 2, 0).copy()
-        parts += side_by_side(diagnose, np.array_split(block, min(cores(), -(-len(block) // 8))))
+        parts += side_by_side(mixing, np.array_split(block, min(cores(), -(-len(block) // 8))))
     r_hat = np.nan_to_num(np.concatenate([part["r_hat"] for part in parts]), nan=np.inf, posinf=np.inf)
     ess = np.nan_to_num(np.concatenate([np.minimum(part["ess_bulk"], part["ess_tail"]) for part in parts]))
     worst = (
@@ -76,9 +76,7 @@ def _mean_effect(model: Model, draws: Draws) -> float:
     It is the effect at the mean draw, plus the gap between those two in an even sample: exact if the effect is linear.
     """
     some = {name: value[:: -(-len(value) // _SAMPLE)] for name, value in draws.items()}
-    points = {
-        name: np.concatenate([[draws[name].mean(axis=0), part.mean(axis=0)], part]) for name, part in some.items()
-    }
+    points = {name: np.stack([draws[name].mean(axis=0), part.mean(axis=0), *part]) for name, part in some.items()}
     values = model.family.headline(model, points).draws
     return float(values[0] + values[2:].mean() - values[1])
 

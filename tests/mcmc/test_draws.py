@@ -5,6 +5,7 @@ from scipy import stats
 
 from jaxroy.mcmc import draws
 from jaxroy.mcmc.independence import uniforms
+from jaxroy.mcmc.noise import open_uniforms, to_normal
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -48,3 +49,12 @@ def test_the_proposals_noise_is_uniform_and_never_repeats_across_chains_or_chunk
     assert len(np.unique(noise)) == noise.size
     assert stats.kstest(noise.ravel(), "uniform").pvalue > 1e-3
     np.testing.assert_array_equal(noise[2, 1], uniforms(keys[1], 250, 500, 3))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_fast_normals_are_normal_and_finite_at_the_ends(dtype):
+    sample = to_normal(open_uniforms(jax.random.key(3), 0, (200_000,), dtype))
+    assert sample.dtype == dtype and stats.kstest(sample, "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(sample[1:], sample[:-1])[0, 1]) < 4 / np.sqrt(len(sample))
+    ends = np.array([np.finfo(dtype).eps / 2, 1 - np.finfo(dtype).eps / 2], dtype)
+    np.testing.assert_allclose(to_normal(ends), stats.norm.ppf(ends.astype(float)), rtol=1e-3)

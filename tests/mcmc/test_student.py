@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from jaxroy.mcmc.logarithm import log, log1p
 from jaxroy.mcmc.normal import normal_log_cdf
@@ -26,6 +26,20 @@ def test_the_far_tails_stay_right(x64):
     far = np.array([-1e4, -300.0, -40.0, 40.0, 1e4])
     np.testing.assert_allclose(normal_log_cdf(far), stats.norm.logcdf(far), rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(value(far * 1e4, 3.0), stats.t.logcdf(far * 1e4, 3), rtol=1e-8, atol=1e-12)
+
+
+def test_the_normal_log_cdf_and_its_slope_match_scipy_on_the_whole_line(x64):
+    x = np.concatenate([-np.geomspace(30, 1e12, 5000), np.linspace(-30, 12, 50_001), [1e300, np.inf]])
+    exact = special.log_ndtr(x)
+    assert np.max(np.abs(normal_log_cdf(x) - exact) / np.maximum(1, -exact)) < 1e-10
+    mills = np.sqrt(2 / np.pi) / special.erfcx(-x[:-2] / np.sqrt(2))
+    np.testing.assert_allclose(jax.vmap(jax.grad(normal_log_cdf))(x[:-2]), mills, rtol=1e-6)
+    assert np.isnan(normal_log_cdf(np.nan)) and normal_log_cdf(-np.inf) < -1e25
+
+
+def test_the_normal_log_cdf_is_right_in_single_precision_too():
+    x = np.linspace(-200, 5, 500, dtype=np.float32)
+    np.testing.assert_allclose(normal_log_cdf(x), special.log_ndtr(x), rtol=1e-5, atol=1e-6)
 
 
 def test_the_density_and_the_partial_mean(x64):

@@ -190,5 +190,5 @@ def t_below(uniform: Array, high: Array, law: Student) -> Array:
         return angle - (value - log_tail) * jnp.exp(value - log_pdf(x, law)) / slope
 
     squared = -jnp.pi / 2 * (jnp.log(4) + log_tail + jnp.log1p(-jnp.exp(log_tail)))  # Polya's normal quantile
-    guess = -jnp.arcsinh(jnp.sqrt(law.nu * jnp.expm1(jnp.maximum(squared, 0) / (law.nu - 0.5))))  # type: ignore[operator]
+    guess = -jnp.arcsinh(jnp.sqrt(law.nu * jnp.expm1(jnp.maximum(squared, 0) / (law.nu - 0.5))))
     return jnp.minimum(jnp.where(left, 1, -1) * jnp.sinh(jax.lax.fori_loop(0, 4, improve, guess)), high)

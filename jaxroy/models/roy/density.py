@@ -14,6 +14,7 @@ from jaxroy.mcmc.normal import normal_log_cdf
 from jaxroy.mcmc.student import Student, log_cdf, student
 from jaxroy.models.roy.bracket import log_bracket
 from jaxroy.models.roy.parameters import (
+    NU_BEND,
     Arms,
     Data,
     Parameters,
@@ -82,10 +83,8 @@ def log_prior(position: Array, data: Data) -> Array:
     if data.confounding:
         total += prior.omega.log_prob(p.omega) + jnp.log(p.sigma).sum()
     if data.estimates_nu:
-        log_excess = jnp.log(p.nu - 1)
-        total += (
-            prior.nu.log_kernel_of_log(log_excess) + log_excess - jnp.logaddexp(0, -softplus_knee(data) * position[-1])
-        )
+        total += prior.nu.log_kernel_of_log(jnp.log(p.nu - 1)) + jnp.log(NU_BEND + p.nu - 1)
+        total -= jnp.logaddexp(0, -softplus_knee(data) * position[-1])
     return total
 
 

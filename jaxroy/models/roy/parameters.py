@@ -12,6 +12,8 @@ from jaxroy.data.design import independent_columns
 from jaxroy.models.positions import end_to_end
 from jaxroy.models.priors import Gamma, InverseWishart, Normal
 
+NU_BEND = 3.0
+
 
 class Prior(NamedTuple):
     beta0: Normal
@@ -128,12 +130,14 @@ def unpack(position: Any, data: Data, xp: Any = jnp) -> Parameters:
     """Parameters from a position; with `xp=np`, from many. Its coordinates make the posterior nearly normal.
 
     They are atanh of the correlations; log sigma + 1 / nu, as heavier tails go with a smaller scale; and the inverse
-    softplus of 1 / (nu - 1), as the likelihood is nearly quadratic in 1 / nu down to its standard error. Each beta is
-    measured from its two-step estimate at that omega, and it and gamma in the units of `log_units`.
+    softplus of log(1 + b / (nu - 1)) / b, with b = `NU_BEND`: the likelihood is nearly quadratic in 1 / nu from its
+    standard error up to about 1 / b. Each beta is measured from its two-step estimate at that omega, and it and gamma
+    in the units of `log_units`.
     """
     part = {name: position[..., section] for name, section in sections(data).items()}
-    knee = softplus_knee(data)
-    nu = 1 + knee / xp.logaddexp(0, knee * part["nu"][..., 0]) if data.estimates_nu else data.nu
+    knee, nu = softplus_knee(data), data.nu
+    if data.estimates_nu:
+        nu = 1 + NU_BEND / xp.expm1(NU_BEND / knee * xp.logaddexp(0, knee * part["nu"][..., 0]))
     sigma = xp.exp(part["sigma"] - (1 / nu[..., None] if data.estimates_nu else 0))
     rho = xp.tanh(part["rho"]) if data.confounding else 0 * sigma
     partial = xp.tanh(part["partial"][..., 0]) if data.incomplete else 0 * sigma[..., 0]
@@ -161,7 +165,7 @@ def pack(p: Parameters, data: Data, xp: Any = jnp) -> Any:
     parts += [xp.arctanh(p.rho)] if data.confounding else []
     parts += [xp.arctanh(p.partial[..., None])] if data.incomplete else []
     if data.estimates_nu:
-        bent = softplus_knee(data) / (p.nu[..., None] - 1)
+        bent = softplus_knee(data) / NU_BEND * xp.log1p(NU_BEND / (p.nu[..., None] - 1))
         parts.append((bent + xp.log(-xp.expm1(-bent))) / softplus_knee(data))
     return xp.concatenate(parts, axis=-1)
 

@@ -115,3 +115,20 @@ def test_the_prior_is_the_stated_one_with_its_jacobian(x64, options):
 def test_the_beta_rule_has_the_beta_moments(a, b):
     nodes, weights = beta_rule(16, a, b)
     np.testing.assert_allclose([weights @ nodes**k for k in range(5)], [stats.beta(a, b).moment(k) for k in range(5)])
+
+
+def test_the_jitted_density_has_a_gradient_when_the_data_are_an_argument(x64):
+    table = jr.simulate("roy", n=12, covariates=1, incomplete=0.5, intercept=0.6, seed=3)
+    model = jr.roy(table, "y ~ x1", "d ~ x1 + z", nu=math.inf, complete="complete")
+    density, position = jax.jit(model.family.log_density), model.family.problem(model).starts[-1]
+    steps = 1e-4 * np.eye(len(position))
+    expected = [(density(position + step, model.data) - density(position - step, model.data)) / 2e-4 for step in steps]
+    np.testing.assert_allclose(jax.jit(jax.grad(density))(position, model.data), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"nu": 4}, {"complete": "complete"}, {"confounding": False}], ids=str)
+def test_positions_and_named_draws_convert_both_ways(options):
+    model = jr.roy(jr.simulate("roy", n=40, covariates=1, incomplete=0.4, seed=3), "y ~ x1", "d ~ x1 + z", **options)
+    family = model.family
+    positions = np.random.default_rng(0).normal(0, 0.5, (50, family.problem(model).starts.shape[1]))
+    np.testing.assert_allclose(family.unconstrain(model, family.constrain(model, positions)), positions, atol=1e-8)
