@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial
 from scipy.interpolate import AAA
 from scipy.special import log_ndtr
 
-DEGREE, LOWEST, HIGHEST = 18, -1e7, 7.0
+DEGREE, LOWEST, HIGHEST = 19, -1e7, 7.0
 GROWTH = np.array([Fraction(29, 20), Fraction(-3, 10), Fraction(1, 20)])  # log Phi over this quadratic is bounded
 
 

@@ -1,7 +1,7 @@
 """Design matrices and responses from formulas, and the same encoding of new data."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,6 +56,12 @@ def build_design(equation: Equation, table: pd.DataFrame, notes: list[str]) -> D
     ]
     notes += [remark for remark in dict.fromkeys(remarks) if remark not in notes]
     return Design(equation, matrix, tuple(names[i] for i in kept), spec, kept, state)
+
+
+def require_terms(designs: Iterable[Design]) -> None:
+    for design in designs:
+        if not design.names:
+            raise InputError(f"The {design.equation.role} formula has no terms. For a constant alone, write ~ 1.")
 
 
 def encode(design: Design, data: Any) -> np.ndarray:

@@ -35,5 +35,6 @@ def expect(stand_in: Sampler) -> None:
     _COMPILED.add(shape)
     compiled, calls = chunk_calls(stand_in, 0, stand_in.states)
     arguments = *calls[0], jax.device_put(stand_in.arguments), Clock(0, 0, 1, 0)
-    compiled.lower(*arguments)
-    worker.submit(with_settings(compiled), *arguments)
+    with contextlib.suppress(Exception):
+        compiled.lower(*arguments)
+        worker.submit(with_settings(compiled), *arguments)

@@ -32,6 +32,8 @@ class Chains(NamedTuple):
     stats: dict[str, Any]
 
 
+jax.export.register_namedtuple_serialization(Chains, serialized_name="jaxroy.Chains")
+
 # (a key for each chain, their states, shared arguments, clock, buffer length) -> (states, a buffer of draws)
 Advance = Callable[[Array, Any, Any, Clock, int], tuple[Any, Chains]]
 
@@ -119,8 +121,9 @@ def advance_chains(advance: Advance, length: int, keys: Array, states: Any, argu
 
 
 def _advance_flat(advance: Advance, length: int, *arguments: Any) -> Any:
+    """With the states as a list of arrays, since a kept trace cannot hold a kernel's own types."""
     states, draws = advance_chains(advance, length, *arguments)
-    return jax.tree.leaves(states), tuple(draws)
+    return jax.tree.leaves(states), draws
 
 
 def _program(advance: Advance, length: int, targets: tuple[jax.Device, ...]) -> Callable[..., Any]:
@@ -154,7 +157,7 @@ def run_chunks(sampler: Sampler, seed: int, clocks: list[Clock], states: Any) ->
         parts = side_by_side(lambda call, clock=clock: compiled(*call, arguments, clock), calls)  # type: ignore[misc]
         calls = [(call[0], jax.tree.unflatten(structure, part[0])) for call, part in zip(calls, parts, strict=True)]
         leaves, buffers = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:chains], *parts)
-        kept = jax.tree.map(lambda leaf, count=clock.count: leaf[:, :count], Chains(*buffers))
+        kept = jax.tree.map(lambda leaf, count=clock.count: leaf[:, :count], buffers)
         yield jax.tree.unflatten(structure, leaves), check_finite(sampler, kept)
 
 

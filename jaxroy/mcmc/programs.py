@@ -34,7 +34,7 @@ def jit(function: Callable[..., Any]) -> Any:
 def program(function: Callable[..., Any], *fixed: Hashable) -> Any:
     """`function(*fixed, ...)`, compiled once for each shape of its other arguments.
 
-    Its results must be arrays in plain tuples, lists and dicts.
+    Its results must be arrays in tuples, lists, dicts or types that `jax.export` has been told of.
     """
     platform = devices()[0].platform
     keep = _keeping.is_set() and platform == jax.default_backend()  # an export is for the default backend

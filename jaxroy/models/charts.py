@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import betaln
 
 from jaxroy.data.errors import InputError
 from jaxroy.models.family import Draws, Effect, Model
@@ -187,8 +188,6 @@ def mixture_density(
     grid: np.ndarray, points: np.ndarray, weights: np.ndarray, scale: np.ndarray, nu: np.ndarray | None
 ) -> np.ndarray:
     """The density (draws by grid) of a weighted point plus t noise, with the arguments of `mixture_quantiles`."""
-    from scipy.special import betaln
-
     density = np.empty((len(points), len(grid)))
     for draw, (centres, width) in enumerate(zip(points, scale, strict=True)):
         squares = ((grid[:, None] - centres) / width) ** 2

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit, log_ndtr, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import betaln, expit, log_ndtr, ndtr, ndtri, stdtr, stdtrit
 
-from jaxroy.data.design import independent_columns
+from jaxroy.data.design import Design, independent_columns
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.formula import Equation, parse
 from jaxroy.mcmc.student import log_cdf, log_partial_mean, student
@@ -43,6 +43,11 @@ def parse_equations(outcome: Any, selection: Any) -> tuple[Equation, Equation, E
     return first, second, choice
 
 
+def response_names(designs: Sequence[Design]) -> tuple[str, str]:
+    """Of the outcome and the treatment, from the designs of the two arms and of selection."""
+    return designs[0].equation.response_name, designs[2].equation.response_name
+
+
 def inverse_mills(draw: tuple[Array, Array | None], z: Array) -> Array:
     """E[u | u > -a]."""
     a, law = z @ draw[0], student(draw[1])
@@ -66,10 +71,32 @@ def probit_start(z: np.ndarray, treated: np.ndarray) -> np.ndarray:
     return _logit(z, treated, (2.5 * _LOGIT_SCALE) ** -2)[0] / _LOGIT_SCALE
 
 
-def expected_shock(index: np.ndarray, treated: np.ndarray) -> np.ndarray:
-    """E[u | d] under normal errors."""
+def expected_shock(index: np.ndarray, treated: np.ndarray, nu: Any = None) -> np.ndarray:
+    """E[u | d]. `nu` is None for normal errors."""
     side = np.where(treated, 1.0, -1.0)
-    return side * np.exp(-(index**2) / 2 - log_ndtr(side * index)) / np.sqrt(2 * np.pi)
+    if nu is None:
+        return side * np.exp(-(index**2) / 2 - log_ndtr(side * index)) / np.sqrt(2 * np.pi)
+    log_moment = np.log(nu) / 2 - np.log(nu - 1) - betaln(0.5, nu / 2) - (nu - 1) / 2 * np.log1p(index**2 / nu)
+    return side * np.exp(log_moment) / t_cdf(side * index, nu)
+
+
+def arm_scales(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Each arm's residual SD; the pooled one where an arm has under two degrees of freedom."""
+    pooled = squares.sum() / df.sum() if df.sum() >= 2 else 1.0
+    return np.sqrt(np.where(df >= 2, squares / np.maximum(df, 1), pooled))
+
+
+def refuse_exact_fit(
+    scales: np.ndarray,
+    least: float,
+    subject: str = "The outcome formula fits",
+    remedy: str = "varies in that arm and is not among its own terms",
+) -> None:
+    if scales.min() < least:
+        raise InputError(
+            f"{subject} the {('untreated', 'treated')[int(scales.argmin())]} rows exactly, which leaves no error to "
+            f"model. Check that the outcome {remedy}."
+        )
 
 
 def instrument_warnings(z: np.ndarray, covariates: np.ndarray, treated: np.ndarray) -> list[str]:

@@ -77,7 +77,7 @@ used, compile_program = set(), driver._program
 def watched(*shape):
     def run(*arguments):
         states, buffers = compile_program(*shape)(*arguments)
-        used.add(tuple(shard.data.shape[0] for shard in buffers[0].addressable_shards))
+        used.add(tuple(shard.data.shape[0] for shard in buffers.positions.addressable_shards))
         return states, buffers
     return run
 

@@ -1,15 +1,13 @@
 """What the panel model shows in plots, and how the report words it."""
 
-import math
-
 import numpy as np
 
-from jaxroy.models import charts
+from jaxroy.models import charts, tails
 from jaxroy.models.charts import Chart, Description, Estimates, NothingToShow, Panel, Posterior, Rule
 from jaxroy.models.family import Model
 from jaxroy.models.panel_roy import effects, marginals
 from jaxroy.models.panel_roy.named import values
-from jaxroy.models.selection import t_cdf
+from jaxroy.models.selection import response_names, t_cdf
 
 _MOST_PANELS = 9
 _ARMS = (("untreated", charts.UNTREATED), ("treated", charts.TREATED))
@@ -38,9 +36,8 @@ TERMS = {
 
 
 def describe(model: Model) -> Description:
-    data, (outcome, treatment) = model.data, _names(model)
-    nu = math.inf if data.nu is None else float(data.nu)
-    errors = "Student-t" if data.estimates_nu else "normal" if nu == math.inf else f"Student-t({nu:g})"
+    data, (outcome, treatment) = model.data, response_names(model.info.designs)
+    errors = tails.law_in_words(model.data)
     terms = ", ".join(model.info.designs[3].names)
     sentences = [
         f"{len(data.units.y):,} units decide on {treatment} once, and {outcome} is then followed over {data.periods} "
@@ -66,7 +63,7 @@ def periods(posterior: Posterior) -> Chart:
         "Effects by period",
         f"The average effect on all units and on the treated, with {charts.percent(posterior.level)} intervals. The "
         "ATE changes over time only through the terms of the outcome formula that do.",
-        [_by_period(model, [Rule(y=0), *layers], f"effect on {_names(model)[0]}")],
+        [_by_period(model, [Rule(y=0), *layers], f"effect on {response_names(model.info.designs)[0]}")],
     )
 
 
@@ -117,7 +114,15 @@ def quantiles(posterior: Posterior) -> Chart:
             marginals.quantiles(v, arm, period, *effects.columns(model, arm, period), levels) for arm in (0, 1)
         )
         layers = [Rule(y=0), charts.ribbon(levels, treated - untreated, posterior.level)]
-        panels.append(Panel(layers, "quantile", f"effect on {_names(model)[0]}", _title(model, period), xlim=(0, 1)))
+        panels.append(
+            Panel(
+                layers,
+                "quantile",
+                f"effect on {response_names(model.info.designs)[0]}",
+                _title(model, period),
+                xlim=(0, 1),
+            )
+        )
     return Chart(
         "Quantile effects",
         "Five quantiles of the treated outcome less the same quantiles of the untreated outcome, with a pointwise "
@@ -136,7 +141,7 @@ def outcomes(posterior: Posterior) -> Chart:
             grid, heights = marginals.density(v, arm, period, *effects.columns(model, arm, period))
             lower, _, upper = charts.spread(heights, posterior.level)
             layers.append(charts.Curve(grid, heights.mean(axis=0), lower, upper, name=f"if {name}", tone=tone))
-        panels.append(Panel(layers, _names(model)[0], "density", _title(model, period)))
+        panels.append(Panel(layers, response_names(model.info.designs)[0], "density", _title(model, period)))
     return Chart(
         "Potential outcomes",
         "The predictive density of a new unit's outcome without and with the treatment, over the sample's covariates, "
@@ -152,11 +157,6 @@ def _by_period(model: Model, layers: list[charts.Layer], ylabel: str) -> Panel:
 
 def _title(model: Model, period: int) -> str:
     return f"{model.options['time']} = {model.info.periods.labels[period]}"
-
-
-def _names(model: Model) -> tuple[str, str]:
-    """Of the outcome and the treatment."""
-    return model.info.designs[0].equation.response_name, model.info.designs[2].equation.response_name
 
 
 FIGURES = {chart.__name__: chart for chart in (periods, correlations, overlap, quantiles, outcomes)}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.binary import as_binary
-from jaxroy.data.design import Design, build_design, numeric_response, response
+from jaxroy.data.design import Design, build_design, numeric_response, require_terms, response
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.formula import Equation, parse
 from jaxroy.data.options import check_choice, check_count, check_flag, check_name, check_nu
@@ -17,6 +17,7 @@ from jaxroy.data.panel import Coding, code_panel, unit_values
 from jaxroy.data.read import read_table
 from jaxroy.data.table import complete_rows, select_columns
 from jaxroy.models import selection as probit
+from jaxroy.models import tails
 from jaxroy.models.family import Model, announce
 from jaxroy.models.linear import Basis, spans_constant, whiten
 from jaxroy.models.panel_roy.moments import Moments, moments
@@ -73,7 +74,7 @@ def panel_roy(
             and so on, for one arm), gamma, D and nu.
         nodes: Quadrature nodes for a unit's mixing weight under t errors. The default suits the panel.
     """
-    fixed_nu, confounding = check_nu(nu), check_flag("confounding", confounding)
+    given_nu, confounding = check_nu(nu), check_flag("confounding", confounding)
     restricted = check_choice("covariance", covariance, ("unrestricted", "restricted")) == "restricted"
     unit, time = check_name("unit", unit), check_name("time", time)
     nodes = None if nodes is None else check_count("nodes", nodes, 3, _MOST_NODES)
@@ -88,21 +89,21 @@ def panel_roy(
     info, units = _arrays(equations, table, *code_panel(table, unit, time, notes), restricted, notes)
     notes += _design_warnings(info, units, confounding, restricted)
     free = ("all periods",) if restricted else info.periods.labels
-    estimates_nu = fixed_nu is None
+    estimates_nu = given_nu is None
     laws, record = build_prior(
         prior, info.designs, info.bases, units, info.scale, info.moments.total, free, estimates_nu
     )
     inner = Data(
         units=units,
         prior=laws,
-        nu=None if fixed_nu in (None, math.inf) else np.float64(fixed_nu),
+        nu=tails.fixed_nu(given_nu),
         log_scale=np.log(np.float64(info.scale)),
         weight=np.float64(1),
         estimates_nu=estimates_nu,
         confounding=confounding,
         restricted=restricted,
         balanced=bool(units.seen.all()),
-        nodes=_nodes(nodes, fixed_nu, units, info.moments),
+        nodes=_nodes(nodes, given_nu, units, info.moments),
     )
 
     coords = dict(zip(("term0", "term1", "selection_term"), (design.names for design in info.designs), strict=False))
@@ -188,9 +189,7 @@ def _random_design(equation: Equation, table: pd.DataFrame, notes: list[str]) ->
 
 
 def _check_shape(designs: Sequence[Design], who: Coding, when: Coding, restricted: bool) -> None:
-    for design in designs[:3]:
-        if not design.names:
-            raise InputError(f"The {design.equation.role} formula has no terms. For a constant alone, write ~ 1.")
+    require_terms(designs[:3])
     periods, longest, effects = len(when.labels), np.bincount(who.codes).max(), designs[3].names
     cells = len(who.labels) * periods * sum(len(design.names) for design in designs)
     if periods > (_MOST_PERIODS if restricted else _MOST_FREE_PERIODS) or cells > _MOST_CELLS:

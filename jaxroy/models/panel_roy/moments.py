@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxroy.data.errors import InputError
 from jaxroy.models.linear import least_squares
 from jaxroy.models.panel_roy.parameters import Units
+from jaxroy.models.selection import arm_scales, refuse_exact_fit
 
 
 class Moments(NamedTuple):
@@ -22,8 +22,8 @@ def moments(units: Units) -> Moments:
         cells = units.seen & (units.treated == arm)[:, None]
         coefficients, squares[arm], df[arm] = least_squares(x[cells], units.y[cells])
         e[cells] = units.y[cells] - x[cells] @ coefficients
-    total = _scales(squares, df)
-    _refuse_exact_fit(total, "The outcome formula fits", "varies in that arm and is not among its own terms")
+    total = arm_scales(squares, df)
+    refuse_exact_fit(total, 1e-6)
     size, count = units.w.shape[2], units.seen.sum(axis=1)
     if not size:
         return Moments(total, total, 0.0, 0.0)
@@ -36,24 +36,10 @@ def moments(units: Units) -> Moments:
         own = columns[units.treated == arm].reshape(-1, columns.shape[2])
         _, squares[arm], spare = least_squares(own[:, 1:], own[:, 0])
         df[arm] = np.maximum(count - size, 0)[units.treated == arm].sum() - (len(own) - spare)
-    within = np.minimum(_scales(squares, df), total)
-    _refuse_exact_fit(within, "With the random effects, the outcome formula fits", "varies within units")
+    within = np.minimum(arm_scales(squares, df), total)
+    refuse_exact_fit(within, 1e-6, "With the random effects, the outcome formula fits", "varies within units")
     between = np.mean((total**2 - within**2)[units.treated.astype(int)]) / size
     reach = np.linalg.norm(np.einsum("ntq,nt->nq", basis, e), axis=1) / np.sqrt(1 + (lengths**2).sum(axis=1))
     return Moments(
         total, within, max(between, 0.02 * total.min() ** 2), reach.max() / max(1.48 * np.median(reach), 1e-9)
     )
-
-
-def _scales(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Each arm's residual SD; the pooled one where an arm has under two degrees of freedom."""
-    pooled = squares.sum() / df.sum() if df.sum() >= 2 else 1.0
-    return np.sqrt(np.where(df >= 2, squares / np.maximum(df, 1), pooled))
-
-
-def _refuse_exact_fit(scales: np.ndarray, subject: str, remedy: str) -> None:
-    if scales.min() < 1e-6:
-        raise InputError(
-            f"{subject} the {('untreated', 'treated')[int(scales.argmin())]} rows exactly, which leaves no error to "
-            f"model. Check that the outcome {remedy}."
-        )

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxroy.models import tails
 from jaxroy.models.family import Draws, Model
 from jaxroy.models.panel_roy.parameters import Data, Parameters, join, unpack, zeta_from
 
@@ -28,7 +29,7 @@ def values(model: Model, draws: Draws) -> Values:
         arms = [draws.get(f"{name}{arm}", np.zeros(count)).reshape(count, -1) for arm in (0, 1)]
         return np.broadcast_to(np.stack(arms, axis=1), (count, 2, data.periods))
 
-    nu = draws.get("nu", None if data.nu is None else np.full(count, data.nu))
+    nu = tails.nu_by_draw(data, draws.get("nu"), count)
     d = draws.get("D", np.zeros((count, 0, 0)))
     return Values(draws["beta0"], draws["beta1"], draws["gamma"], by_arm("sigma"), by_arm("rho"), d, nu)
 

@@ -15,7 +15,7 @@ from jaxroy.models.family import Draws, Model, row_blocks
 from jaxroy.models.panel_roy import ball
 from jaxroy.models.panel_roy.named import Values, name_parameters, values
 from jaxroy.models.panel_roy.parameters import Data, Errors, Parameters
-from jaxroy.models.selection import propensity_of
+from jaxroy.models.selection import propensity_of, response_names
 
 
 def predict(
@@ -71,9 +71,9 @@ def errors(
 
 
 def observed(model: Model) -> dict[str, np.ndarray]:
-    outcome, _, selection, _ = (design.equation for design in model.info.designs)
+    outcome, selection = response_names(model.info.designs)
     treated = model.data.units.treated[model.info.units.codes]
-    return {outcome.response_name: model.info.y, selection.response_name: treated.astype(int)}
+    return {outcome: model.info.y, selection: treated.astype(int)}
 
 
 def replicate(model: Model, draws: Draws, rng: np.random.Generator) -> Draws:

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaln
 
 from jaxroy.data.errors import InputError
-from jaxroy.data.options import check_count, check_levels, check_nu, check_number
+from jaxroy.data.options import check_count, check_levels, check_number
 from jaxroy.models.panel_roy.marginals import exact_quantiles
 from jaxroy.models.panel_roy.named import Values
 from jaxroy.models.panel_roy.predict import draw_noise, errors
 from jaxroy.models.priors import by_name, positive_definite
-from jaxroy.models.selection import expected_shock, t_cdf
+from jaxroy.models.selection import expected_shock
+from jaxroy.models.tails import known_nu
 
 _BETA = np.array([[2.0, 3.0, 1.5], [3.0, 4.0, 2.0]])
 _TERMS = ("Intercept", "v1", "v2")
@@ -47,9 +47,7 @@ def simulate(
         period: Keep only this period of the same panel, with a cross-section model for it.
         qte: Levels at which to add the true quantile effects.
     """
-    rng, degrees = np.random.default_rng(seed), check_nu(nu)
-    if degrees is None:
-        raise InputError("A simulation needs a number for nu, or inf.")
+    rng, degrees = np.random.default_rng(seed), known_nu(nu)
     n, periods, random = check_count("n", n, 2), check_count("periods", periods), check_count("random", random, 0)
     if random > min(3, periods - 1):
         raise InputError(f"With {periods} periods, random can be at most {min(3, periods - 1)}, not {random}.")
@@ -116,13 +114,7 @@ def _true_effects(
     v: Values, x: np.ndarray, z: np.ndarray, when: np.ndarray, treated: np.ndarray, levels: np.ndarray
 ) -> dict[str, float]:
     """Given this sample's covariates and treatments."""
-    a, side, omega = z @ v.gamma[0], np.where(treated, 1, -1), (v.sigma * v.rho)[0]
-    if v.nu is None:
-        shock = expected_shock(a, treated)
-    else:
-        nu = v.nu[0]
-        log_moment = np.log(nu) / 2 - np.log(nu - 1) - betaln(0.5, nu / 2) - (nu - 1) / 2 * np.log1p(a**2 / nu)
-        shock = side * np.exp(log_moment) / t_cdf(side * a, nu)
+    shock, omega = expected_shock(z @ v.gamma[0], treated, v.nu), (v.sigma * v.rho)[0]
     gain = x @ (_BETA[1] - _BETA[0])
     selected = gain + (omega[1] - omega[0])[when] * shock
     truth: dict[str, float] = {}

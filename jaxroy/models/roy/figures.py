@@ -1,18 +1,17 @@
 """What the Roy model shows in plots, and how the report words it."""
 
 import itertools
-import math
 
 import numpy as np
 
-from jaxroy.models import charts
+from jaxroy.models import charts, tails
 from jaxroy.models.averages import location_atoms
 from jaxroy.models.charts import Chart, Description, NothingToShow, Panel, Posterior, Rule
 from jaxroy.models.family import Model
 from jaxroy.models.roy import effects
 from jaxroy.models.roy.model import user_parameters
 from jaxroy.models.roy.progress import progress_effects
-from jaxroy.models.selection import common_support, t_quantile
+from jaxroy.models.selection import common_support, response_names, t_quantile
 
 _MOST_UNITS = 32
 
@@ -39,9 +38,8 @@ TERMS = {
 
 
 def describe(model: Model) -> Description:
-    outcome, treatment = _names(model)
-    nu = math.inf if model.data.nu is None else float(model.data.nu)
-    errors = "Student-t" if model.data.estimates_nu else "normal" if nu == math.inf else f"Student-t({nu:g})"
+    outcome, treatment = response_names(model.info.designs)
+    errors = tails.law_in_words(model.data)
     selection = (
         "Selection may depend on unobserved determinants of either outcome."
         if model.data.confounding
@@ -91,7 +89,14 @@ def mte(posterior: Posterior) -> Chart:
         f"The effect on a unit with average covariates that is indifferent to treatment at each propensity score, with "
         f"a pointwise {charts.percent(posterior.level)} band. Units on the left take the treatment most readily. In "
         "the grey stretches at least one arm is never seen, so the curve rests on the assumed shape of the errors.",
-        [Panel(layers, "propensity score (resistance to treatment)", f"effect on {_names(model)[0]}", xlim=(0, 1))],
+        [
+            Panel(
+                layers,
+                "propensity score (resistance to treatment)",
+                f"effect on {response_names(model.info.designs)[0]}",
+                xlim=(0, 1),
+            )
+        ],
     )
 
 
@@ -112,7 +117,7 @@ def outcomes(posterior: Posterior) -> Chart:
         "Potential outcomes",
         "The predictive density of the outcome if no unit were treated and if every unit were, over the sample's "
         f"covariates, with pointwise {charts.percent(posterior.level)} bands.",
-        [Panel(layers, _names(model)[0], "density")],
+        [Panel(layers, response_names(model.info.designs)[0], "density")],
     )
 
 
@@ -128,7 +133,7 @@ def quantiles(posterior: Posterior) -> Chart:
             Panel(
                 [Rule(y=0), charts.ribbon(levels, curves, posterior.level)],
                 "quantile",
-                f"effect on {_names(model)[0]}",
+                f"effect on {response_names(model.info.designs)[0]}",
                 xlim=(0, 1),
             )
         ],
@@ -154,11 +159,6 @@ def progress(posterior: Posterior) -> Chart:
 
 def _scores(posterior: Posterior) -> np.ndarray:
     return effects.propensity_scores(posterior.model, user_parameters(posterior.model, posterior.draws))
-
-
-def _names(model: Model) -> tuple[str, str]:
-    """Of the outcome and the treatment."""
-    return model.info.designs[0].equation.response_name, model.info.designs[2].equation.response_name
 
 
 FIGURES = {chart.__name__: chart for chart in (correlations, overlap, mte, outcomes, quantiles, progress)}

@@ -1,6 +1,5 @@
 """The Roy model's constructor: from a table and formulas to checked arrays, a prior and named parameters."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.binary import as_binary
-from jaxroy.data.design import Design, build_design, numeric_response, response
+from jaxroy.data.design import Design, build_design, numeric_response, require_terms, response
 from jaxroy.data.errors import InputError, name_rows
 from jaxroy.data.formula import Equation
 from jaxroy.data.options import check_choice, check_count, check_flag, check_name, check_nu
@@ -18,6 +17,7 @@ from jaxroy.data.read import read_table
 from jaxroy.data.table import Rows as RowCount
 from jaxroy.data.table import complete_rows, select_columns
 from jaxroy.models import selection as probit
+from jaxroy.models import tails
 from jaxroy.models.family import Draws, Model, announce
 from jaxroy.models.linear import Basis, spans_constant, whiten
 from jaxroy.models.roy.parameters import Data, Parameters, Rows, lay_out, pack, unpack
@@ -65,7 +65,7 @@ def roy(
         prior: "miyawaki", or a table with any of beta, beta0, beta1, gamma, omega, phi, nu and progress.
         nodes: Quadrature nodes for the progress ratio. The default suits the gap between the arms.
     """
-    fixed_nu, confounding = check_nu(nu), check_flag("confounding", confounding)
+    given_nu, confounding = check_nu(nu), check_flag("confounding", confounding)
     check_choice("incomplete", incomplete, ("progress", "bracket"))
     complete = None if complete is None else check_name("complete", complete)
     id = None if id is None else check_name("id", id)
@@ -82,19 +82,19 @@ def roy(
     kind = None if finished.all() else incomplete
     if kind == "bracket":
         notes += _bracket_warnings(rows)
-    inner_prior, record = build_prior(prior, info.designs, info.bases, rows, info.scale, fixed_nu is None)
+    inner_prior, record = build_prior(prior, info.designs, info.bases, rows, info.scale, given_nu is None)
     unfinished = unfinished_rows(rows, record["progress"], nodes) if kind else None
-    unused = {"omega": not confounding, "nu": fixed_nu is not None, "progress": kind != "progress"}
+    unused = {"omega": not confounding, "nu": given_nu is not None, "progress": kind != "progress"}
     inner = Data(
         rows=rows,
         arms=lay_out(rows),
         unfinished=unfinished,
         prior=inner_prior,
         rough=estimate(rows, inner_prior),
-        nu=None if fixed_nu in (None, math.inf) else np.float64(fixed_nu),
+        nu=tails.fixed_nu(given_nu),
         log_scale=np.log(np.float64(info.scale)),
         weight=np.float64(1),
-        estimates_nu=fixed_nu is None,
+        estimates_nu=given_nu is None,
         confounding=confounding,
         incomplete=kind,
     )
@@ -154,7 +154,7 @@ def user_parameters(model: Model, draws: Draws) -> Parameters:
     sigma = np.stack([draws["sigma0"], draws["sigma1"]], axis=1)
     rho = np.stack([draws.get("rho0", zero), draws.get("rho1", zero)], axis=1)
     partial = (draws["rho01"] - rho.prod(axis=1)) / np.sqrt((1 - rho**2).prod(axis=1)) if "rho01" in draws else zero
-    nu = draws.get("nu", None if model.data.nu is None else zero + model.data.nu)
+    nu = tails.nu_by_draw(model.data, draws.get("nu"), len(zero))
     return Parameters(draws["beta0"], draws["beta1"], draws["gamma"], sigma, rho, partial, nu)
 
 
@@ -196,9 +196,7 @@ def _arrays(
     design0 = build_design(equations[0], table, notes)
     design1 = design0 if shared else build_design(equations[1], table, notes)
     choice = build_design(equations[2], table, notes)
-    for design in (design0, design1, choice):
-        if not design.names:
-            raise InputError(f"The {design.equation.role} formula has no terms. For a constant alone, write ~ 1.")
+    require_terms((design0, design1, choice))
     centre = float(y.mean()) if spans_constant(design0.matrix) and spans_constant(design1.matrix) else 0.0
     scale = float(y.std())
     x0, basis0 = whiten(design0.matrix, centre, scale)

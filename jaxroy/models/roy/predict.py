@@ -10,7 +10,7 @@ from jaxroy.mcmc.batching import map_draws
 from jaxroy.models.family import Draws, Model, row_blocks
 from jaxroy.models.roy.model import name_parameters, observations, user_parameters
 from jaxroy.models.roy.parameters import Parameters, Prior
-from jaxroy.models.selection import propensity_of
+from jaxroy.models.selection import propensity_of, response_names
 
 
 def predict(
@@ -57,7 +57,7 @@ def with_partial_correlation(model: Model, p: Parameters, rng: np.random.Generat
 
 
 def observed(model: Model) -> dict[str, np.ndarray]:
-    outcome, _, selection = (design.equation.response_name for design in model.info.designs)
+    outcome, selection = response_names(model.info.designs)
     return {outcome: model.info.y, selection: model.data.rows.treated.astype(int)}
 
 

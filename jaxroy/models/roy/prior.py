@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxroy.data.design import Design
-from jaxroy.data.errors import InputError
 from jaxroy.models import priors
 from jaxroy.models.linear import Basis, least_squares
 from jaxroy.models.priors import Record
 from jaxroy.models.roy.parameters import Prior, Rows, Unfinished
+from jaxroy.models.selection import arm_scales, refuse_exact_fit
 
 _KEYS = ("beta", "beta0", "beta1", "gamma", "omega", "phi", "nu", "progress")
 _WIDE = {"mean": 0.0, "sd": math.sqrt(10)}
@@ -54,15 +54,10 @@ def arm_regressions(rows: Rows) -> list[tuple[np.ndarray, float, int]]:
 
 
 def residual_scales(rows: Rows) -> np.ndarray:
-    """Each arm's OLS residual SD; the pooled one where an arm has under two degrees of freedom."""
+    """Of least squares in each arm."""
     _, squares, df = zip(*arm_regressions(rows), strict=True)
-    pooled = sum(squares) / sum(df) if sum(df) >= 2 else 1.0
-    scales = np.sqrt([squares[arm] / df[arm] if df[arm] >= 2 else pooled for arm in (0, 1)])
-    if scales.min() < 1e-7:
-        raise InputError(
-            f"The outcome formula fits the {('untreated', 'treated')[int(scales.argmin())]} rows exactly, which leaves "
-            "no error to model. Check that the outcome varies in that arm and is not among its own terms."
-        )
+    scales = arm_scales(np.array(squares), np.array(df))
+    refuse_exact_fit(scales, 1e-7)
     return scales
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaln
 
 from jaxroy.data.errors import InputError
-from jaxroy.data.options import check_choice, check_count, check_nu, check_number
+from jaxroy.data.options import check_choice, check_count, check_number
 from jaxroy.models.priors import by_name
 from jaxroy.models.roy.parameters import Parameters
 from jaxroy.models.roy.predict import draw_errors
-from jaxroy.models.selection import expected_shock, t_cdf
+from jaxroy.models.selection import expected_shock
+from jaxroy.models.tails import known_nu
 
 
 def simulate(
@@ -46,9 +46,7 @@ def simulate(
         design: "miyawaki" gives that paper's shape (247 units, 5 complete and 7 incomplete) and estimates instead.
     """
     rng = np.random.default_rng(seed)
-    degrees = check_nu(nu)
-    if degrees is None:
-        raise InputError("A simulation needs a number for nu, or inf.")
+    degrees = known_nu(nu)
     if check_choice("design", design, ("standard", "miyawaki")) == "miyawaki":
         return _miyawaki(rng, degrees)
     n, k = check_count("n", n, 2, 10_000_000), check_count("covariates", covariates, 0, 2000)
@@ -96,12 +94,7 @@ def _finish(table: pd.DataFrame, k: int, p: Parameters, finished: Any, ratio: An
 def _truth(z: np.ndarray, names: list[str], k: int, treated: np.ndarray, p: Parameters) -> dict[str, float]:
     """The parameters, and the average effects given this sample's covariates and treatments."""
     nu = math.inf if p.nu is None else float(p.nu[0])
-    a, side = z @ p.gamma[0], np.where(treated, 1, -1)
-    if p.nu is None:
-        shock = expected_shock(a, treated)
-    else:
-        density = np.exp(-betaln(0.5, nu / 2) - (nu + 1) / 2 * np.log1p(a**2 / nu)) / np.sqrt(nu)
-        shock = side * (nu + a**2) / (nu - 1) * density / t_cdf(side * a, nu)
+    shock = expected_shock(z @ p.gamma[0], treated, p.nu)
     gain = z[:, : k + 1] @ (p.beta1[0] - p.beta0[0])
     selected = gain + (p.omega[0, 1] - p.omega[0, 0]) * shock
     truth = {

@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 from jaxroy.mcmc import draws
 from jaxroy.mcmc.compose import compose, random_walk
 from jaxroy.mcmc.methods import Gibbs
-from jaxroy.mcmc.normal import LOG_ROOT_2PI, normal_log_cdf
+from jaxroy.mcmc.normal import mills, normal_log_cdf
 from jaxroy.models.tobit.density import log_omega_prior
 from jaxroy.models.tobit.parameters import Data, Parameters, pack, unpack
 
@@ -90,7 +90,7 @@ def draw_threshold(key: Array, state: State, data: Data) -> State:
     (mean, sd), censored = latent_law(state, data), data.rows.censored
     ceiling, (offer_key, accept_key) = data.coordinates.ceiling, jax.random.split(key)
     room, top = ceiling - data.prior.lower, (ceiling - mean) / sd
-    slope = jnp.where(censored, jnp.exp(-(top**2) / 2 - LOG_ROOT_2PI - normal_log_cdf(top)), 0.0).sum() / sd
+    slope = jnp.where(censored, mills(top, normal_log_cdf(top)), 0.0).sum() / sd
     rate = jnp.maximum(slope, 1e-6 / room)
     offer = ceiling + jnp.log1p(draws.open_uniform(offer_key) * jnp.expm1(-rate * room)) / rate
     both = jnp.stack([state.threshold, offer])

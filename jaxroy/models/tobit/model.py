@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxroy.data.design import Design, build_design, independent_columns, numeric_response
+from jaxroy.data.design import Design, build_design, independent_columns, numeric_response, require_terms
 from jaxroy.data.errors import InputError
 from jaxroy.data.formula import Equation, parse
 from jaxroy.data.options import check_name
@@ -156,9 +156,7 @@ def _arrays(
     name, y = equations["beta"].response_name, numeric_response(equations["beta"], table)
     censored, floor = censoring.find_censored(y, known, name, table.index, notes)
     designs = {key: build_design(equation, table, notes) for key, equation in equations.items()}
-    for design in designs.values():
-        if not design.names:
-            raise InputError(f"The {design.equation.role} formula has no terms. For a constant alone, write ~ 1.")
+    require_terms(designs.values())
     notes += censoring.separation_warnings(designs["beta"], censored)
     units = None if unit is None else _units(table[unit], notes)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxroy.data.design import Design, build_design, numeric_response
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.formula import Equation
+from jaxroy.models import tails
 from jaxroy.models.linear import Basis, whiten
 from jaxroy.models.twfe import cautions, grid
 from jaxroy.models.twfe.events import Events
@@ -96,7 +97,7 @@ def build_arrays(
         cohorts=grid.group_units(events),
         pools=pools,
         prior=built.prior,
-        nu=None if nu in (None, math.inf) else np.float64(nu),
+        nu=tails.fixed_nu(nu),
         scale_law=gamma_law(
             (rows + (built.prior.scale_df or 1) if unit_scales else rows.sum(keepdims=True) + 1) / 2, np
         ),

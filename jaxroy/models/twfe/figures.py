@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxroy.data.errors import InputError, nearest
-from jaxroy.data.options import check_nu
 from jaxroy.data.panel import label
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, Description, Estimates, Layer, NothingToShow, Panel, Posterior, Rule
 from jaxroy.models.family import Effect, Model
+from jaxroy.models.tails import law_in_words
 from jaxroy.models.twfe import effects, predict
 from jaxroy.models.twfe.events import check_window
 from jaxroy.models.twfe.model import all_effects
@@ -41,7 +41,7 @@ TERMS = {
 
 
 def describe(model: Model) -> Description:
-    data, options, nu = model.data, model.options, check_nu(model.options["nu"], above=0.0)
+    data, options = model.data, model.options
     effect = {
         "static": "one treatment effect",
         "dynamic": "a treatment effect for each time since adoption",
@@ -52,13 +52,12 @@ def describe(model: Model) -> Description:
         if len(data.basis)
         else f"is demeaned by {options['unit']} and then by {options['time']}, and has"
     )
-    tails = "Student-t" if nu is None else "normal" if data.nu is None else f"Student-t({nu:g})"
     memory = "independent" if data.lags is None else "AR(1)"
     scales = "a scale for each unit" if data.unit_scales else "one scale"
     return Description(
         "Event study" if data.effects else "Two-way fixed effects",
         f"The average effect of {options['treatment'] or 'treatment'} on the treated units' {_outcome(model)}",
-        f"The outcome {fixed} {effect}. Its errors are {tails} and {memory}, with {scales}. "
+        f"The outcome {fixed} {effect}. Its errors are {law_in_words(data)} and {memory}, with {scales}. "
         "Without treatment, treated and untreated units are assumed to have moved in parallel.",
         TERMS,
     )

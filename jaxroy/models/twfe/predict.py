@@ -11,6 +11,7 @@ from jaxroy.data.design import encode
 from jaxroy.data.errors import InputError, name_rows
 from jaxroy.data.panel import Coding, label
 from jaxroy.data.table import select_columns
+from jaxroy.models import tails
 from jaxroy.models.family import Draws, Model, row_blocks
 from jaxroy.models.twfe.arrays import Info
 from jaxroy.models.twfe.model import all_effects, name_parameters
@@ -128,7 +129,7 @@ def draw_inner_prior(data: Data, count: int, rng: np.random.Generator) -> Parame
         pool_sd=pool_sd,
         sigma0=top[:, 0] if data.unit_scales else None,
         ar=None if data.lags is None else 2 * rng.beta(prior.ar[0], prior.ar[1], count) - 1,
-        nu=nu if data.estimates_nu else None if data.nu is None else np.full(count, data.nu),
+        nu=tails.nu_by_draw(data, nu, count),
         units=prior.unit_sd[:, None] * rng.standard_normal((count, len(data.basis), units)),
         sigma=top * ratios if data.unit_scales else top,
     )
@@ -146,7 +147,7 @@ def _slots(model: Model, places: Places) -> tuple[np.ndarray, np.ndarray]:
 def _error_law(model: Model, draws: Draws, units: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     zero = np.zeros(len(draws["effect"]))
     sigma = draws["sigma_unit"][:, units] if model.data.unit_scales else draws["sigma"][:, None]
-    return sigma, draws.get("ar", zero), draws.get("nu", None if model.data.nu is None else zero + model.data.nu)
+    return sigma, draws.get("ar", zero), tails.nu_by_draw(model.data, draws.get("nu"), len(zero))
 
 
 def _predictive_errors(model: Model, draws: Draws, places: Places, seed: int) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.errors import InputError
-from jaxroy.data.options import check_count, check_nu, check_number
+from jaxroy.data.options import check_count, check_number
+from jaxroy.models.tails import known_nu
 from jaxroy.models.twfe.predict import draw_errors
 
 _AT_LEAST_ZERO = -1e-300
@@ -46,9 +47,7 @@ def simulate(
         spread: The SD of the logs of the units' scales.
         missing: The share of the rows that are left out at random.
     """
-    rng, degrees = np.random.default_rng(seed), check_nu(nu, above=0.0)
-    if degrees is None:
-        raise InputError("A simulation needs a number for nu, or inf.")
+    rng, degrees = np.random.default_rng(seed), known_nu(nu, above=0.0)
     n, periods, k = check_count("n", n, 2), check_count("periods", periods, 2), check_count("covariates", covariates, 0)
     adopters = n - round(n * check_number("never", never, _AT_LEAST_ZERO, 1))
     if check_count("cohorts", cohorts) > min(periods - 1, adopters):
