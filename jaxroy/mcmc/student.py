@@ -3,9 +3,9 @@
 NumPyro's cdf goes through `betainc`, which costs microseconds an element and has no gradient in nu. A likelihood has
 one nu and thousands of rows, so here the tail ratio
 
-    R(a) = T(-a) / t(a) * (1 + a) / (1 + a^2 / nu),    a >= 0,
+    R(a) = T(-a) / t(a) * (3 + a) / 6 / (1 + a^2 / nu),    a >= 0,
 
-which is smooth and near 1 throughout, is a polynomial in 6 / (3 + a) - 1 whose coefficients are a Chebyshev series in
+which is smooth and of order 1 throughout, is a polynomial in 6 / (3 + a) - 1 whose coefficients are a Chebyshev series in
 1 / nu. The log cdf is then good to 1e-9 for every nu >= 1.
 """
 
@@ -85,9 +85,10 @@ def _log_cdf_jvp(primals: tuple[Array, Student], tangents: tuple[Array, Student]
 def _log_cdf_parts(x: Array, law: Student, slopes: bool) -> tuple[Array, ...]:
     """The log cdf; with `slopes`, also its derivatives in x, in nu and in the constant."""
     a, inverse_nu = jnp.abs(x), 1 / law.nu
-    u = 6 / (3 + a) - 1
+    nearness = 6 / (3 + a)
+    u = nearness - 1
     polynomial = horner(law.ratio, u)
-    ratio = polynomial / (1 + a)
+    ratio = polynomial * nearness
     log_spread = log1p(a**2 * inverse_nu)
     kernel = law.constant - (law.nu - 1) / 2 * log_spread
     # T(-a) = ratio * exp(kernel). On the left the exponential is kept on the log scale, where it cannot underflow.
@@ -114,6 +115,7 @@ def _table() -> np.ndarray:
     nodes = np.exp(np.pi / 2 * np.sinh(steps))
     v = nodes * (1 + a**2 / nu) / (1 + a)
     values = np.exp(-(nu + 1) / 2 * np.log1p(v * (2 * a + v) / (nu + a**2))) @ (nodes * np.pi / 32 * np.cosh(steps))
+    values *= ((3 + a) / (6 + 6 * a))[..., 0]
     to_powers = np.zeros((_TERMS, _TERMS))
     for degree in range(_TERMS):
         to_powers[: degree + 1, degree] = chebyshev.cheb2poly(np.eye(degree + 1)[degree])

@@ -12,7 +12,7 @@ from jaxroy.mcmc.ridge import MANY, laplace_mixture
 from jaxroy.mcmc.runtime import serial_blas
 
 _GOOD = 0.45  # an importance efficiency beyond which more tuning costs more than it saves
-_EVIDENT, _GLANCE = 0.8, 256  # an efficiency that even a sample of this size shows to be good
+_EVIDENT = 0.8  # one that even a glance shows to be good
 # A small sample's posterior has long tails, and a refit then costs little: up to this cost times parameters, only a
 # first proposal that is nearly exact goes without one.
 _CHEAP, _NEARLY_EXACT = 1e4, 0.92
@@ -33,10 +33,10 @@ class Pilot(NamedTuple):
 @serial_blas()
 def tune_proposal(problem: Problem, modes: tuple[Mode, ...], rng: np.random.Generator) -> Pilot:
     """The best proposal found. Each is judged on a fresh sample, so that overfitting cannot flatter it."""
-    first, later = (int(np.clip(work / problem.cost, least, most)) // 32 * 32 for work, least, most in _PILOTS)
+    glance, first, later = (int(np.clip(work / problem.cost, least, most)) // 32 * 32 for work, least, most in _PILOTS)
     proposal, size = laplace_mixture(problem, modes), len(modes[0].position)
-    best = latest = _pilot(problem, proposal, _GLANCE, rng)
-    if best.efficiency < _EVIDENT and first > _GLANCE:
+    best = latest = _pilot(problem, proposal, glance, rng)
+    if best.efficiency < _EVIDENT and first > glance:
         best = latest = _pilot(problem, proposal, first, rng)
     stalled, cheap = 0, problem.cost * size < _CHEAP
     for refit in range(8 if size <= MANY else 2):
@@ -51,7 +51,8 @@ def tune_proposal(problem: Problem, modes: tuple[Mode, ...], rng: np.random.Gene
     return best._replace(proposal=_widened(best.proposal))
 
 
-_PILOTS = ((3e6, 256, 1024), (6e6, 1024, 2048))  # work, fewest and most points of the first and the later samples
+# Work, and the fewest and most points, of a glance, of the first full sample and of the later ones.
+_PILOTS = ((2e7, 64, 256), (3e6, 256, 1024), (6e6, 1024, 2048))
 
 
 def _widened(proposal: Mixture) -> Mixture:

@@ -1,6 +1,7 @@
 """Averages over the sample's rows for every posterior draw, at a cost that stops growing with the rows."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxroy.mcmc.batching import map_draws
 from jaxroy.mcmc.student import log_cdf, log_pdf, student
 from jaxroy.models.selection import t_quantile
 
-_BLOCK = 512
+_CELLS = 2**16  # draws times rows in one call
 _EXACT_ROWS = 4096
 _GROUPS = 64
 
@@ -36,11 +37,11 @@ def average_rows(terms: Callable[[Any, Any], Any], draws: Any, rows: Any) -> Any
 
 def _average(terms: Callable[[Any, Any], Any], draws: Any, rows: Any, batch: int) -> Any:
     chosen, shares = _distinct_rows(rows)
-    total = None
-    for start in range(0, len(chosen), _BLOCK):
-        places, weights = chosen[start : start + _BLOCK], shares[start : start + _BLOCK]
-        block = jax.tree.map(lambda leaf, places=places: leaf[np.resize(places, _BLOCK)], rows)
-        part = map_draws(_weighted(terms), draws, block, np.pad(weights, (0, _BLOCK - len(places))), batch=batch)
+    total, length = None, _CELLS // batch
+    for start in range(0, len(chosen), length):
+        places, weights = chosen[start : start + length], shares[start : start + length]
+        block = jax.tree.map(operator.itemgetter(np.resize(places, length)), rows)
+        part = map_draws(_weighted(terms), draws, block, np.pad(weights, (0, length - len(places))), batch=batch)
         total = part if total is None else jax.tree.map(np.add, total, part)
     return total
 

@@ -93,7 +93,7 @@ def log_selected(e: Array, m: Array, laws: Laws) -> Array:
     nu = laws.marginal.nu
     if nu is None:
         return laws.marginal.constant - e**2 / 2 + log_cdf(m, laws.conditional)
-    spread = e**2 / nu
+    spread = e**2 * (1 / nu)
     log_t = laws.marginal.constant - (nu + 1) / 2 * log1p(spread)
     return log_t + log_cdf(m * jnp.sqrt((1 + 1 / nu) / (1 + spread)), laws.conditional)
 
@@ -117,14 +117,14 @@ def _complete_total(p: Parameters, laws: Laws, arms: Arms) -> Array:
         total = sum_rows(lambda to_m, columns: normal_log_cdf(to_m @ columns.T), to_m, arms.columns, block)
         total += count * constant - to_e @ arms.gram @ to_e / 2
     else:
-        total = sum_rows(_selected_columns, (to_e, to_m, laws), arms.columns, block)
+        total = sum_rows(_selected_columns, (jnp.stack([to_e, to_m]), laws), arms.columns, block)
     blank = count - arms.counts.sum()  # an incomplete row has e = m = 0 here
     return total - blank * (constant - math.log(2)) - arms.counts @ jnp.log(p.sigma)
 
 
-def _selected_columns(shared: tuple[Array, Array, Laws], columns: Array) -> Array:
-    to_e, to_m, laws = shared
-    return log_selected(to_e @ columns.T, to_m @ columns.T, laws)
+def _selected_columns(shared: tuple[Array, Laws], columns: Array) -> Array:
+    e, m = shared[0] @ columns.T
+    return log_selected(e, m, shared[1])
 
 
 def _incomplete_terms(shared: tuple[Parameters, Laws], places: Array, data: Data) -> Array:
