@@ -26,6 +26,7 @@ def sum_rows(
 
     `rows` is a pytree of arrays that share their first axis. `count` may be traced, so data sets that differ in it
     share one program. The sum is differentiable in `parameters` only, and its gradient is accumulated block by block.
+    The terms have the rows on their last axis.
     `terms` must not close over traced values: those go in `fixed`.
     """
     total = len(jax.tree.leaves(rows)[0])

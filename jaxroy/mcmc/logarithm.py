@@ -1,7 +1,7 @@
 """A logarithm made of arithmetic, good to a few units in the last place.
 
 Inside a fused loop XLA's CPU backend calls the C library for each double-precision `log`, which stops the whole loop
-from being vectorised and costs more than all the rest of a likelihood. These two keep it vectorised.
+from being vectorised and costs more than all the rest of a likelihood. `log` and `log1p` keep it vectorised.
 """
 
 import math
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA = 52
+POOL = 16
 
 
 @jax.custom_jvp
@@ -24,6 +25,22 @@ def log1p(x: Array) -> Array:
     return _log(1 + x, x) if jnp.result_type(x) == jnp.float64 else jnp.log1p(x)
 
 
+@jax.custom_jvp
+def pooled_log(x: Array) -> Array:
+    """Stands in for log(x) in a sum, with one logarithm for each column of `x.reshape(POOL, -1)`.
+
+    The columns' sums are right, if their products neither overflow nor underflow; so is each entry's derivative.
+    """
+    return jnp.tile(jnp.log(x.reshape(POOL, -1).prod(axis=0)) / POOL, POOL)
+
+
+def pooled_log1p(x: Array) -> Array:
+    """The same for log1p(x) with x >= 0. A series keeps the digits of an x that 1 + x would lose."""
+    tiny = jnp.where(x < 1e-5, x, 0.0)
+    return pooled_log(1 + (x - tiny)) + tiny * (1 - tiny * (1 / 2 - tiny * (1 / 3)))
+
+
+pooled_log.defjvps(lambda change, _, x: change / x)
 log.defjvps(lambda change, _, x: change / x)
 log1p.defjvps(lambda change, _, x: change / (1 + x))
 

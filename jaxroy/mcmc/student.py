@@ -5,11 +5,12 @@ one nu and thousands of rows, so here the tail ratio
 
     R(a) = T(-a) / t(a) * (3 + a) / 6 / (1 + a^2 / nu),    a >= 0,
 
-which is smooth and of order 1 throughout, is a polynomial in 6 / (3 + a) - 1 whose coefficients are a Chebyshev series in
-1 / nu. The log cdf is then good to 1e-9 for every nu >= 1.
+which is smooth and of order 1 throughout, is a polynomial in 6 / (3 + a) - 1 whose coefficients are a Chebyshev
+series in 1 / nu. The log cdf is then good to 1e-9 for every nu >= 1.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -61,8 +62,9 @@ def log_pdf(x: Array, law: Student) -> Array:
     return law.constant - (law.nu + 1) / 2 * log1p(x**2 / law.nu)
 
 
-def log_cdf(x: Array, law: Student) -> Array:
-    return normal_log_cdf(x) if law.nu is None else _log_cdf(x, law)
+def log_cdf(x: Array, law: Student, last_log: Callable[[Array], Array] = log) -> Array:
+    """Where only the values' sum is wanted, `last_log` may be `pooled_log`."""
+    return normal_log_cdf(x) if law.nu is None else _log_cdf(last_log, x, law)
 
 
 def log_partial_mean(a: Array, law: Student) -> Array:
@@ -70,19 +72,19 @@ def log_partial_mean(a: Array, law: Student) -> Array:
     return log_pdf(a, law) + (0.0 if law.nu is None else log((law.nu + a**2) / (law.nu - 1)))
 
 
-@jax.custom_jvp
-def _log_cdf(x: Array, law: Student) -> Array:
-    return _log_cdf_parts(x, law, slopes=False)[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_cdf(last_log: Any, x: Array, law: Student) -> Array:
+    return _log_cdf_parts(last_log, x, law, slopes=False)[0]
 
 
 @_log_cdf.defjvp
-def _log_cdf_jvp(primals: tuple[Array, Student], tangents: tuple[Array, Student]) -> tuple[Array, Array]:
-    value, by_x, by_nu, by_constant = _log_cdf_parts(*primals, slopes=True)
+def _log_cdf_jvp(last_log: Any, primals: tuple[Array, Student], tangents: tuple[Array, Student]) -> tuple[Array, Array]:
+    value, by_x, by_nu, by_constant = _log_cdf_parts(last_log, primals[0], primals[1], slopes=True)
     dx, dlaw = tangents
     return value, by_x * dx + by_nu * dlaw.nu + by_constant * dlaw.constant
 
 
-def _log_cdf_parts(x: Array, law: Student, slopes: bool) -> tuple[Array, ...]:
+def _log_cdf_parts(last_log: Any, x: Array, law: Student, slopes: bool) -> tuple[Array, ...]:
     """The log cdf; with `slopes`, also its derivatives in x, in nu and in the constant."""
     a, inverse_nu = jnp.abs(x), 1 / law.nu
     nearness = 6 / (3 + a)
@@ -95,7 +97,7 @@ def _log_cdf_parts(x: Array, law: Student, slopes: bool) -> tuple[Array, ...]:
     left = x < 0
     height = jnp.where(left, 1.0, jnp.exp(kernel))
     inside = jnp.where(left, ratio, 1 - ratio * height)
-    value = log(inside) + jnp.where(left, kernel, 0.0)
+    value = last_log(inside) + jnp.where(left, kernel, 0.0)
     if not slopes:
         return (value,)
     spread = 1 + a**2 * inverse_nu

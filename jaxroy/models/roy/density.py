@@ -9,7 +9,7 @@ from jax import Array
 from jax.nn import logsumexp
 
 from jaxroy.mcmc.batching import block_length, sum_rows
-from jaxroy.mcmc.logarithm import log, log1p
+from jaxroy.mcmc.logarithm import POOL, log, log1p, pooled_log, pooled_log1p
 from jaxroy.mcmc.normal import normal_log_cdf
 from jaxroy.mcmc.student import Student, log_cdf, student
 from jaxroy.models.roy.bracket import log_bracket
@@ -88,14 +88,14 @@ def log_prior(position: Array, data: Data) -> Array:
     return total
 
 
-def log_selected(e: Array, m: Array, laws: Laws) -> Array:
+def log_selected(e: Array, m: Array, laws: Laws, pooled: bool = False) -> Array:
     """log t_nu(e) T_{nu+1}(m sqrt((nu + 1) / (nu + e^2))): a standardised outcome, and selection given it."""
     nu = laws.marginal.nu
     if nu is None:
         return laws.marginal.constant - e**2 / 2 + log_cdf(m, laws.conditional)
     spread = e**2 * (1 / nu)
-    log_t = laws.marginal.constant - (nu + 1) / 2 * log1p(spread)
-    return log_t + log_cdf(m * jnp.sqrt((1 + 1 / nu) / (1 + spread)), laws.conditional)
+    log_t = laws.marginal.constant - (nu + 1) / 2 * (pooled_log1p if pooled else log1p)(spread)
+    return log_t + log_cdf(m * jnp.sqrt((1 + 1 / nu) / (1 + spread)), laws.conditional, pooled_log if pooled else log)
 
 
 def _complete_terms(p: Parameters, laws: Laws, rows: Rows) -> Array:
@@ -112,19 +112,22 @@ def _complete_total(p: Parameters, laws: Laws, arms: Arms) -> Array:
     to_e = (np.eye(len(z))[0] - jnp.stack([x0 @ p.beta0, x1 @ p.beta1])) / p.sigma[:, None]
     to_m = (np.array([-1.0, 1.0]) / jnp.sqrt(1 - p.rho**2))[:, None] * (z @ p.gamma + p.rho[:, None] * to_e)
     to_e, to_m, count = to_e.ravel(), to_m.ravel(), len(arms.columns)
-    block, constant = block_length(count, 4096), laws.marginal.constant
+    constant = laws.marginal.constant
     if p.nu is None:  # the normal densities need only the cross-products
+        block = block_length(count, 4096)
         total = sum_rows(lambda to_m, columns: normal_log_cdf(to_m @ columns.T), to_m, arms.columns, block)
         total += count * constant - to_e @ arms.gram @ to_e / 2
     else:
-        total = sum_rows(_selected_columns, (jnp.stack([to_e, to_m]), laws), arms.columns, block)
-    blank = count - arms.counts.sum()  # an incomplete row has e = m = 0 here
+        pools = arms.columns.reshape(count // POOL, POOL, -1)
+        total = sum_rows(_selected_pools, (jnp.stack([to_e, to_m]), laws), pools, block_length(len(pools), 256))
+    blank = count - arms.counts.sum()  # an incomplete row, or one of padding, has e = m = 0 here
     return total - blank * (constant - math.log(2)) - arms.counts @ jnp.log(p.sigma)
 
 
-def _selected_columns(shared: tuple[Array, Laws], columns: Array) -> Array:
-    e, m = shared[0] @ columns.T
-    return log_selected(e, m, shared[1])
+def _selected_pools(shared: tuple[Array, Laws], pools: Array) -> Array:
+    """Terms by place and pool. The rows of a pool share two of their three logarithms, so only its sum is right."""
+    e, m = shared[0] @ pools.swapaxes(0, 1).reshape(-1, pools.shape[2]).T
+    return log_selected(e, m, shared[1], pooled=True).reshape(POOL, -1)
 
 
 def _incomplete_terms(shared: tuple[Parameters, Laws], places: Array, data: Data) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.data.design import independent_columns
+from jaxroy.mcmc.logarithm import POOL
 from jaxroy.models.positions import end_to_end
 from jaxroy.models.priors import Gamma, InverseWishart, Normal
 
@@ -37,7 +38,7 @@ class Rows(NamedTuple):
 class Arms(NamedTuple):
     """The complete rows laid out for the log-density: within an arm, e and m are linear in y and the designs' columns.
 
-    Build it with `lay_out`.
+    Build it with `lay_out`, which pads the rows with zeros to a multiple of `POOL`.
     """
 
     columns: Any  # y and a basis of the designs' joint span, for arm 0 and then arm 1; zero outside a row's own arm
@@ -181,4 +182,5 @@ def lay_out(rows: Rows) -> Arms:
     loadings = (np.pad(basis.T @ design / len(basis), ((1, 0), (0, 0))) for design in designs)
     members = np.stack([~rows.treated, rows.treated & rows.complete], axis=1)
     columns = (members[..., None] * np.column_stack([rows.y, basis])[:, None]).reshape(len(basis), -1)
+    columns = np.pad(columns, ((0, -len(columns) % POOL), (0, 0)))
     return Arms(columns, columns.T @ columns, tuple(loadings), members.sum(axis=0).astype(float))  # type: ignore[arg-type]

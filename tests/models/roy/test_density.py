@@ -132,3 +132,19 @@ def test_positions_and_named_draws_convert_both_ways(options):
     family = model.family
     positions = np.random.default_rng(0).normal(0, 0.5, (50, family.problem(model).starts.shape[1]))
     np.testing.assert_allclose(family.unconstrain(model, family.constrain(model, positions)), positions, atol=1e-8)
+
+
+def test_the_sum_over_many_blocks_equals_its_terms_with_an_outlier_and_for_any_nu(x64):
+    table = jr.simulate("roy", n=4133, covariates=1, nu=3, seed=3)
+    table.loc[7, "y"] += 300
+
+    @jax.jit
+    def both(position, data):
+        total = family.log_density(position, data) - family.log_prior(position, data)
+        return total, family.pointwise(position, data, np.arange(len(table))).sum()
+
+    for nu in (1.1, 5, 1e4, 1e9, 1e20):
+        model = jr.roy(table, "y ~ x1", "d ~ x1 + z", nu=nu)
+        family = model.family
+        total, terms = both(family.problem(model).starts[-1], model.data)
+        assert float(total) == pytest.approx(float(terms), rel=1e-11)
