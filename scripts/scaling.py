@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +83,8 @@ def memory() -> None:
     print("| family | rows | GiB with 1,000 draws | with 4,000 | one array of the extra draws by rows |")
     print("|---|--:|--:|--:|--:|")
     for kind in MEMORY_SIZES:
-        with multiprocessing.get_context("spawn").Pool(1) as process:
-            count, few, many = process.apply(peaks, [kind])
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            count, few, many = process.submit(peaks, kind).result()
         print(f"| {kind} | {count:,} | {few:.2f} | {many:.2f} | {8 * 3000 * count / 2**30:.2f} |", flush=True)
 
 

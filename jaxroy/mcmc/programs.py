@@ -79,24 +79,27 @@ class _Kept:
         return self._flat(leaves, structure).lower(*leaves)
 
     def _flat(self, leaves: list[Any], structure: Any) -> Any:
-        def trace() -> Any:
-            return jax.export.export(jax.jit(lambda *leaves: self.function(*structure.unflatten(leaves))))(*leaves)
-
         signature = structure, tuple(map(jax.typeof, leaves))
         with self.lock:
             if signature not in self.known:
                 name = hashlib.sha256(repr((_sources(), _settings(), self.description, signature)).encode())
-                self.known[signature] = jit(_read_or_trace(self.folder / f"trace-{name.hexdigest()}", trace).call)
+
+                def flat(*leaves: Any) -> Any:
+                    return self.function(*structure.unflatten(leaves))
+
+                with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot export every operation
+                    flat = _read_or_trace(self.folder / f"trace-{name.hexdigest()}", flat, leaves).call
+                self.known[signature] = jit(flat)
             return self.known[signature]
 
 
-def _read_or_trace(path: Path, trace: Callable[[], Any]) -> Any:
+def _read_or_trace(path: Path, function: Callable[..., Any], arguments: list[Any]) -> Any:
     """The file is a checksum and the exported program. One that is damaged or cannot be written only costs time."""
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return jax.export.deserialize(bytearray(stored[32:]))
-    content = trace().serialize()
+    content = jax.export.export(jax.jit(function))(*arguments).serialize()
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         (Path(scratch) / path.name).write_bytes(hashlib.sha256(content).digest() + content)
         os.replace(Path(scratch) / path.name, path)

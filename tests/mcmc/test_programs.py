@@ -1,6 +1,7 @@
 """Traces kept on disk, and work shared among the cores."""
 
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -52,6 +53,13 @@ def test_a_program_with_any_outside_code_is_not_kept(as_a_new_process):
         (values, _), kept = as_a_new_process(_with_gradient(lambda x, _, factor=factor: factor * x.sum()), ROWS, ())
         np.testing.assert_allclose(values, factor * ROWS.sum(axis=1))
         assert kept == 0
+
+
+def test_a_program_that_cannot_be_exported_still_runs(as_a_new_process, monkeypatch):
+    monkeypatch.setattr(jax.export, "export", mock.Mock(side_effect=ValueError("an unstable custom call")))
+    values, kept = as_a_new_process(horner, ROWS, 2.0)
+    np.testing.assert_allclose(values, ROWS @ [1, 2, 4])
+    assert kept == 0
 
 
 def test_a_damaged_trace_is_replaced(as_a_new_process, tmp_path):
