@@ -37,7 +37,7 @@ def measure(case: str, side: str, seed: int, limit: float | None) -> Result:
         job = json.dumps([case, side, seed, time.time(), limit, str(output)])
         subprocess.run([sys.executable, __file__, "--job", job], env=environment, check=True)
         result = json.loads(output.read_text())
-    found = f"ESS {result['ess']:.0f}, {result['warm']:.2f} s, cold {result['cold']:.1f} s" if result else "stopped"
+    found = result.get("unfinished") or f"ESS {result['ess']:.0f}, {result['warm']:.2f} s, cold {result['cold']:.1f} s"
     print(f"{case} {side}: {found}", file=sys.stderr)
     return result
 
@@ -72,7 +72,10 @@ def take_turns(name: str, peers: list[str], options: argparse.Namespace) -> dict
 
 def comparison(ours: list[Result], theirs: list[Result], limit: float) -> list[str]:
     """A peer's rates, the ratios and the gap. No ratio is given unless both sides have found the same posterior."""
-    if not all(theirs):
+    unfinished = {run.get("unfinished") for run in theirs}
+    if "failed" in unfinished:
+        return ["", "", "", "", "failed"]
+    if "stopped" in unfinished:
         most = sides.CHAINS * sides.DRAWS / limit
         return [f"< {figure(most)}", "", f"> {figure(rate(ours, 'warm') / most)}×", "", "stopped"]
     gap = largest_gap(ours[0], theirs[0])

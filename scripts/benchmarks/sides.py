@@ -24,14 +24,16 @@ class Run(NamedTuple):
 
 
 def run(case: Case, side: str, seed: int, began: float, limit: float | None) -> dict[str, Any]:
-    """Stan is stopped after `limit` seconds of sampling, and its result is then empty."""
+    """Stan is stopped after `limit` seconds of sampling, and its result then says only that."""
     warnings.simplefilter("ignore")
     model = case.model()
     if side == "stan":
         try:
             done = _stan(case, model, seed, limit)
         except TimeoutError:
-            return {}
+            return {"unfinished": "stopped"}
+        except (RuntimeError, ValueError):  # as when the gradient of its t cdf overflows
+            return {"unfinished": "failed"}
     else:
         done = _numpyro(case, model, seed) if side == "numpyro" else _jaxroy(model, seed, side)
 
