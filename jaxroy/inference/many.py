@@ -7,18 +7,30 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxroy.data.errors import InputError
+from jaxroy.data.options import check_flag
 from jaxroy.inference.fit import Fit
 from jaxroy.inference.predictive_check import with_predictive_check
-from jaxroy.inference.sampling import assemble, check_settings, method_for, show_progress, tune, tune_and_sample
+from jaxroy.inference.sampling import (
+    assemble,
+    check_settings,
+    method_for,
+    show_progress,
+    tune,
+    tune_and_sample,
+    tuning_rng,
+)
+from jaxroy.mcmc.adaptation.compiled.stacked import tune_together
 from jaxroy.mcmc.compose import Block, blocks_of
 from jaxroy.mcmc.driver import Chains, Sampler
+from jaxroy.mcmc.methods import auto_from
 from jaxroy.mcmc.retry import run_with_retries
-from jaxroy.mcmc.stacking import TALLEST_STACK, run_stacked
+from jaxroy.mcmc.stacking import run_stacked
 from jaxroy.models import custom
-from jaxroy.models.spec import Model, announce, check_model
+from jaxroy.models.spec import Model, announce, check_model, standard_problem, standard_sampler
 from jaxroy.models.sweeps import sweep_from, with_blocks
-from jaxroy.runtime.devices import on_cpu
+from jaxroy.runtime.devices import devices, on_cpu
 from jaxroy.runtime.precision import float64
+from jaxroy.runtime.stacks import TALLEST_STACK
 from jaxroy.runtime.threads import on_each_core, serial_blas
 
 Runs = Mapping[int, tuple[Model, dict[str, Any]]]  # each model with its settings, by its place
@@ -37,11 +49,16 @@ def sample_many(
     method: str = "auto",
     progress: bool | None = None,
     blocks: Mapping[str, Block] | Sequence[Block] | None = None,
+    stacked: bool | None = None,
 ) -> list[Fit | Exception]:
     """A fit for each model, in order. The arguments are those of `sample`, and model i has the seed `seed + i`.
 
     Models of one shape share a compiled program, and none affects another's draws. One that cannot be sampled gives a
     warning, and its place in the list holds its error.
+
+    Args:
+        stacked: Whether models of one shape are tuned and sampled as one stack, vmapped and sharded over the devices.
+            The default does so on an accelerator. On a CPU it is faster that each core takes whole fits.
     """
     from tqdm import tqdm
 
@@ -52,6 +69,7 @@ def sample_many(
     if not listed:
         return []
     shared = check_settings(listed[0], given | {"method": method_for(method, blocks)})
+    stacked = not on_cpu() if stacked is None else check_flag("stacked", stacked)
     sweep = None if blocks is None else blocks_of(sweep_from(blocks))
     results: dict[int, Fit | Exception] = {}
 
@@ -62,7 +80,7 @@ def sample_many(
         except Exception as error:
             results[place] = error
 
-    step = 4 * fits_at_a_time(on_cpu())  # so many samplers and unnamed draws are in memory at a time
+    step = 4 * fits_at_a_time(not stacked)  # so many samplers and unnamed draws are in memory at a time
     with tqdm(total=len(listed), unit="fit", disable=not show_progress(progress)) as bar:
         for start in range(0, len(listed), step):
             runs = {}
@@ -70,7 +88,7 @@ def sample_many(
                 with guard(place):
                     settings = check_settings(model, shared | {"seed": shared["seed"] + place})
                     runs[place] = with_blocks(model, sweep), settings
-            for place, fit in fit_together(runs, guard):
+            for place, fit in fit_together(runs, guard, stacked):
                 with guard(place):
                     results[place] = with_predictive_check(dataclasses.replace(fit, model=listed[place]))
             bar.update(min(step, len(listed) - start))
@@ -80,12 +98,12 @@ def sample_many(
 
 
 def fits_at_a_time(cpu: bool) -> int:
-    return 8 if cpu else TALLEST_STACK
+    return 8 if cpu else TALLEST_STACK * len(devices())
 
 
-def fit_together(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
+def fit_together(runs: Runs, guard: Guard, stacked: bool) -> Iterator[tuple[int, Fit]]:
     """The fit of each model, by its place, under settings that differ only in the seed. One that fails is left out."""
-    return _fit_apart(runs, guard) if on_cpu() else _fit_in_stacks(runs, guard)
+    return _fit_in_stacks(runs, guard) if stacked and runs else _fit_apart(runs, guard)
 
 
 def _fit_apart(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
@@ -108,13 +126,10 @@ def _fit_apart(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
 
 
 def _fit_in_stacks(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
-    """A fit's seconds of sampling are an equal share of the time that all took together."""
-    samplers, seconds = {}, {}
-    for place, run in runs.items():
-        with guard(place):
-            began = time.perf_counter()
-            samplers[place], seconds[place] = tune(*run), time.perf_counter() - began
-    places, began = list(samplers), time.perf_counter()
+    """A fit's seconds of tuning and of sampling are equal shares of the times that all took together."""
+    began = time.perf_counter()
+    samplers = _tune_in_stacks(runs, guard)
+    places, tuned = list(samplers), time.perf_counter()
 
     def run_all(waiting: dict[int, Sampler]) -> Sequence[Chains | Exception]:
         settings = [runs[places[k]][1] for k in waiting]
@@ -122,13 +137,30 @@ def _fit_in_stacks(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
         return run_stacked(list(waiting.values()), [own["seed"] for own in settings], *lengths)
 
     finished = run_with_retries(list(samplers.values()), run_all, lambda k: guard(places[k]))
-    share = (time.perf_counter() - began) / max(1, len(places))
+    seconds = {"tuning": (tuned - began) / len(runs), "sampling": (time.perf_counter() - tuned) / len(runs)}
     for k, (sampler, result) in finished.items():
         fit, place = None, places[k]
         with guard(place):
-            fit = assemble(*runs[place], sampler, result, {"tuning": seconds[place], "sampling": share})
+            fit = assemble(*runs[place], sampler, result, seconds)
         if fit is not None:
             yield place, fit
+
+
+def _tune_in_stacks(runs: Runs, guard: Guard) -> dict[int, Sampler]:
+    """A model with a sampler of its own is tuned alone, and so is one that the compiled tuner gives up on."""
+    problems, samplers = {}, {}
+    for place, (model, settings) in runs.items():
+        if settings["method"] == "auto" and model.family.sampler is standard_sampler:
+            with contextlib.suppress(Exception):  # alone, it meets the same fault under its guard
+                problems[place] = standard_problem(model)
+    tuned = tune_together(problems, {place: runs[place][1]["seed"] for place in problems})
+    for place, (model, settings) in runs.items():
+        with guard(place):
+            if place in tuned:
+                samplers[place] = auto_from(problems[place], tuned[place], settings["chains"], tuning_rng(settings))
+            else:
+                samplers[place] = tune(model, settings)
+    return samplers
 
 
 def _notes(place: int, result: Fit | Exception) -> list[str]:

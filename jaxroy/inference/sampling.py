@@ -106,8 +106,11 @@ def tune_and_sample(model: Model, settings: dict[str, Any], progress: bool = Fal
 
 def tune(model: Model, settings: dict[str, Any]) -> Sampler:
     """The sampler for these settings. It depends on nothing but the model and the seed."""
-    rng = np.random.default_rng(np.random.SeedSequence(settings["seed"], spawn_key=(0,)))
-    return model.family.sampler(model, settings["method"], settings["chains"], rng)
+    return model.family.sampler(model, settings["method"], settings["chains"], tuning_rng(settings))
+
+
+def tuning_rng(settings: dict[str, Any]) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(settings["seed"], spawn_key=(0,)))
 
 
 def assemble(

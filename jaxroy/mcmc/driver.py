@@ -15,6 +15,7 @@ from jaxroy.mcmc.adaptation.modes import Mode
 from jaxroy.numerics.arrays import PyTree
 from jaxroy.runtime.devices import cores, devices, on_cpu
 from jaxroy.runtime.programs import jit, program
+from jaxroy.runtime.stacks import signature
 from jaxroy.runtime.threads import side_by_side
 
 Stats = dict[str, Array]  # about one transition, or with leading axes about many
@@ -155,8 +156,7 @@ def batchwise(step: Callable[..., tuple[PyTree, PyTree, PyTree]]) -> Advance:
 
 def shape_of(sampler: Sampler) -> Hashable:
     """Samplers of one shape share one compiled program."""
-    leaves, structure = jax.tree.flatten((sampler.arguments, sampler.states))
-    return sampler.advance, sampler.length, structure, tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves))
+    return sampler.advance, sampler.length, signature((sampler.arguments, sampler.states))
 
 
 def chain_keys(seed: int, chains: int) -> np.ndarray:

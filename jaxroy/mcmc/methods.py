@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxroy.mcmc import mixture
 from jaxroy.mcmc.adaptation.modes import MANY, Mode, draw_near_modes, find_modes
-from jaxroy.mcmc.adaptation.tuning import Pilot, tune_proposal
+from jaxroy.mcmc.adaptation.tuning import Pilot, Tuned, tune_proposal
 from jaxroy.mcmc.background_compilation import compile_soon
 from jaxroy.mcmc.compose import Block, run_block, step_of, sweep_stats
 from jaxroy.mcmc.driver import Advance, Chains, Sampler, Stats, batchwise, stepwise
@@ -53,7 +53,14 @@ def auto(
     if problem.refine is not None:
         problem = problem.refine(problem, find_modes(problem))
     modes = find_modes(problem)
-    pilot = tune_proposal(problem, modes, rng)
+    return auto_from(problem, Tuned(modes, tune_proposal(problem, modes, rng)), chains, rng, fallback)
+
+
+def auto_from(
+    problem: Problem, tuned: Tuned, chains: int, rng: np.random.Generator, fallback: Callable[[], Sampler] | None = None
+) -> Sampler:
+    """`auto`, once its proposal has been found."""
+    modes, pilot = tuned
     weights = np.exp(pilot.log_weights - pilot.log_weights.max())
     chosen = rng.choice(len(weights), chains, p=weights / weights.sum())
     starts = pilot.points[chosen]

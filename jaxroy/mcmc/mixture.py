@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.numerics import logarithm
-from jaxroy.numerics.arrays import Array
+from jaxroy.numerics.arrays import Array, Numpy
+from jaxroy.numerics.linear_algebra import one_by_one
 from jaxroy.numerics.padding import with_zeros
 
 TAIL_SHARE = 0.08
@@ -39,16 +40,27 @@ class Mixture(NamedTuple):
     size: np.int64 | None = None  # how many coordinates there are, if further ones are padding
 
 
-def mixture(log_weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Mixture:
-    roots = np.linalg.cholesky(covariances)
-    log_weights = log_weights - log_sum(log_weights)
-    log_heights = log_weights - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-    edges = np.append(np.exp(log_weights[:-1]).cumsum(), 1.0)
+def mixture(log_weights: Array, means: Array, covariances: Array) -> Mixture:
+    """From NumPy's arrays or JAX's. Components of weight zero, which must come last, are padding."""
+    xp = np if isinstance(means, np.ndarray) else jnp
+    roots, whiteners = _factors(covariances, np) if xp is np else jax.vmap(_factor_one)(covariances)
+    used = xp.isfinite(log_weights).sum() if xp is jnp else np.int64(len(means))
+    log_weights = log_weights - log_sum(log_weights, xp)
+    log_heights = log_weights - xp.log(xp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    edges = xp.where(xp.arange(len(means)) < used - 1, xp.exp(log_weights).cumsum(), 1.0)
     size, nu = means.shape[1], TAIL_NU
     tail_height = np.log(TAIL_SHARE) + math.lgamma((nu + size) / 2) - math.lgamma(nu / 2)
     tail_height -= size / 2 * math.log(nu * math.pi)
-    whiteners = np.linalg.inv(roots)
-    return Mixture(log_weights, means, roots, whiteners, log_heights, edges, np.int64(len(means)), tail_height)
+    return Mixture._make([log_weights, means, roots, whiteners, log_heights, edges, used, tail_height, None])
+
+
+def _factors(covariance: Array, xp: Numpy) -> tuple[Array, Array]:
+    root = xp.linalg.cholesky(covariance)
+    return root, xp.linalg.inv(root)
+
+
+def _factor_one(covariance: Array) -> tuple[Array, Array]:
+    return one_by_one(lambda one: _factors(one, jnp))(covariance)
 
 
 def single(mean: np.ndarray, covariance: np.ndarray) -> Mixture:
@@ -135,10 +147,10 @@ def distances(proposal: Mixture, points: np.ndarray) -> np.ndarray:
     return np.stack([_distance(proposal, k, points) for k in range(proposal.used)])
 
 
-def log_sum(values: np.ndarray) -> np.ndarray:
+def log_sum(values: Array, xp: Numpy = np) -> np.ndarray:
     """log sum exp over the first axis."""
     top = values.max(axis=0)
-    return top + np.log(np.exp(np.maximum(values - top, -700.0)).sum(axis=0))
+    return top + xp.log(xp.exp(xp.maximum(values - top, -700.0)).sum(axis=0))
 
 
 def _distance(proposal: Mixture, k: int, points: Points) -> Points:

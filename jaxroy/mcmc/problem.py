@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxroy.mcmc.adaptation.modes import Mode
 
 LogDensity = Callable[[Array, PyTree], Array]
+DIFFERENCE = 1e-6  # the step between the gradients that give a curvature
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,10 @@ class Problem:
     def curvatures(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values, gradients and negative Hessians. Differences of gradients spare a second compiled program."""
         count, size = points.shape
-        step = 1e-6
-        shifted = points[:, None, :] + np.vstack([np.zeros(size), step * np.eye(size)])
+        shifted = points[:, None, :] + np.vstack([np.zeros(size), DIFFERENCE * np.eye(size)])
         values, gradients = self.gradients(shifted.reshape(-1, size))
         gradients = gradients.reshape(count, size + 1, size)
-        slopes = (gradients[:, :1] - gradients[:, 1:]) / step
+        slopes = (gradients[:, :1] - gradients[:, 1:]) / DIFFERENCE
         return values[:: size + 1], gradients[:, 0], (slopes + slopes.swapaxes(1, 2)) / 2
 
     def _map(self, function: Callable[[Array, PyTree], PyTree], points: np.ndarray) -> PyTree:

@@ -129,10 +129,14 @@ class Lacks:
         raise InputError(self.reason or f"This model has no {self.what}.")
 
 
-def standard_sampler(model: Model, method: str, chains: int, rng: np.random.Generator) -> Sampler:
+def standard_problem(model: Model) -> Problem:
+    """A design effect narrows the gaps between modes, so in a robust fit deeper ones may matter."""
     problem = model.family.problem(model)
-    if model.survey.robust:  # a design effect narrows the gaps between modes, so deeper ones may matter
-        problem = replace(problem, depth=8 * problem.depth)
+    return replace(problem, depth=8 * problem.depth) if model.survey.robust else problem
+
+
+def standard_sampler(model: Model, method: str, chains: int, rng: np.random.Generator) -> Sampler:
+    problem = standard_problem(model)
     if method == "gibbs":
         return methods.gibbs(problem, model.family.gibbs(model), chains, rng)
     return (methods.auto if method == "auto" else methods.nuts)(problem, chains, rng)

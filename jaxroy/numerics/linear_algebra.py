@@ -1,13 +1,30 @@
-"""Small matrices, factored in plain arithmetic so that the work fuses and vectorises."""
+"""Small matrices: factored in plain arithmetic so that the work fuses and vectorises, or by a library in safety."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
-from jaxroy.numerics.arrays import Array
+from jaxroy.numerics.arrays import Array, PyTree
+from jaxroy.runtime.devices import on_cpu
 
 Triangle = list[list[Array]]  # the rows of a symmetric matrix, as far as its diagonal
+
+
+def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """A factorisation that a CPU loops over under `vmap`. Its threads would share a batch, slowly, and can deadlock."""
+    return sequential_vmap(function) if on_cpu() else function
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.eigh(matrix)
+    return one_by_one(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
+
+
+def solve(matrix: Array, columns: Array) -> Array:
+    return one_by_one(jnp.linalg.solve)(matrix, columns)
 
 
 def eliminate(matrix: Triangle, vectors: Sequence[Sequence[Array]]) -> tuple[list[Array], list[list[Array]]]:

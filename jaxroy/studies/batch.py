@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from jaxroy.data.errors import JaxroyWarning
 from jaxroy.inference.many import fit_together
 from jaxroy.inference.resources import use_device
-from jaxroy.runtime.devices import devices
+from jaxroy.runtime.devices import devices, on_cpu
 from jaxroy.runtime.precision import float64
 from jaxroy.studies.cases import Case, Simulated, generate, make_cases
 from jaxroy.studies.columns import as_table
@@ -90,7 +90,7 @@ def _fit_together(plan: Plan, candidate: Candidate, work: list[tuple[Simulated, 
                 else:
                     waiting.append((case, outcome))
     runs = {place: (case.model, case.settings) for place, (case, _) in enumerate(waiting)}
-    for place, fit in fit_together(runs, lambda place: waiting[place][1].recording_failure()):
+    for place, fit in fit_together(runs, lambda place: waiting[place][1].recording_failure(), not on_cpu()):
         case, outcome = waiting[place]
         with outcome.recording_failure():
             outcome.rows += score(case, fit, candidate.effects, plan.level)

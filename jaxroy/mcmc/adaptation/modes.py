@@ -10,7 +10,9 @@ from jaxroy.runtime.threads import serial_blas
 
 MANY = 80  # with more parameters than this, Hessians are dear
 _STEPS = np.array([1.0, 0.3, 2.0])  # multiples of the quasi-Newton step, all tried in one batch
-_LONGEST = 1.0  # no coordinate moves further in one step, so that a climb stays in its own basin
+LONGEST = 1.0  # no coordinate moves further in one step, so that a climb stays in its own basin
+FLATTEST = 0.05  # the least curvature that a normal approximation takes
+SAME = 0.1  # a squared distance in SDs, within which two climbs have found one mode
 
 
 class Mode(NamedTuple):
@@ -42,7 +44,7 @@ def find_modes(problem: Problem) -> tuple[Mode, ...]:
     )
 
 
-def positive_inverse(curvatures: np.ndarray, floor: float = 0.05) -> np.ndarray:
+def positive_inverse(curvatures: np.ndarray, floor: float = FLATTEST) -> np.ndarray:
     """Inverses of symmetric matrices, with each eigenvalue replaced by its size, and by at least `floor`."""
     try:
         np.linalg.cholesky(curvatures - floor * np.eye(curvatures.shape[-1]))
@@ -66,7 +68,7 @@ def draw_near_modes(modes: tuple[Mode, ...], count: int, rng: np.random.Generato
     chosen = [serious[i] if i < len(serious) else serious[0] for i in range(count)]
     noise = rng.standard_normal((count, len(modes[0].position)))
     moves = np.stack([np.linalg.cholesky(mode.covariance) @ row for mode, row in zip(chosen, noise, strict=True)])
-    return np.stack([mode.position for mode in chosen]) + np.clip(moves, -_LONGEST, _LONGEST)
+    return np.stack([mode.position for mode in chosen]) + np.clip(moves, -LONGEST, LONGEST)
 
 
 def _distance(gaps: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -104,7 +106,7 @@ def _quasi_newton(
         active = np.flatnonzero(~settled & (reach > 1e-6))
         if not len(active):
             break
-        shrink = reach[active] / np.maximum(1.0, np.abs(directions[active]).max(axis=1) / _LONGEST)
+        shrink = reach[active] / np.maximum(1.0, np.abs(directions[active]).max(axis=1) / LONGEST)
         trials = points[active, None] + (shrink[:, None] * steps)[..., None] * directions[active, None]
         heights, slopes = problem.gradients(trials.reshape(-1, points.shape[1]))
         heights, slopes = heights.reshape(trials.shape[:2]), slopes.reshape(trials.shape)
@@ -131,6 +133,6 @@ def _distinct(points: np.ndarray, values: np.ndarray, inverses: np.ndarray) -> l
     """The highest of each group of points that lie within a fraction of a standard deviation of each other."""
     kept: list[int] = []
     for k in np.argsort(-values):
-        if np.isfinite(values[k]) and not (kept and _distance(points[kept] - points[k], inverses[k]).min() < 0.1):
+        if np.isfinite(values[k]) and not (kept and _distance(points[kept] - points[k], inverses[k]).min() < SAME):
             kept.append(int(k))
     return kept

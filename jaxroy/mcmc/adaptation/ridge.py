@@ -12,8 +12,10 @@ from jaxroy.mcmc.adaptation.variational import recentred
 from jaxroy.mcmc.mixture import Mixture, capacity, mixture
 from jaxroy.mcmc.problem import Problem
 
-_WINDOW = 0.55  # a window's SD, in lattice steps
-_DEPTH = 7.0  # the flood stops this many log units below the heaviest piece
+WINDOW = 0.55  # a window's SD, in lattice steps
+DEPTH = 7.0  # the flood stops this many log units below the heaviest piece
+BENDING = 0.25  # an SD, in units of the spacing, above which a direction gets a lattice
+WIDENINGS = (1.0, 1.6, 2.6)  # of that lattice, tried in turn until the pieces find room
 
 Piece = tuple[float, np.ndarray, np.ndarray]  # log mass, mean, covariance
 
@@ -22,12 +24,12 @@ def laplace_mixture(problem: Problem, modes: tuple[Mode, ...]) -> Mixture:
     """The pieces along the problem's ridge; or one normal a mode, where the posterior is too narrow to bend."""
     room = capacity(len(modes[0].position))
     pieces = [(np.log(mode.weight), mode.position, mode.covariance) for mode in modes]
-    serious = [mode for mode in modes if mode.weight > np.exp(-_DEPTH) * modes[0].weight]
+    serious = [mode for mode in modes if mode.weight > np.exp(-DEPTH) * modes[0].weight]
     if problem.ridge is not None and len(problem.ridge) and (len(modes[0].position) <= MANY or len(serious) > 1):
         sd = np.max([np.sqrt(np.diag(problem.ridge @ mode.covariance @ problem.ridge.T)) for mode in serious], axis=0)
-        bends = sd > 0.25 * problem.spacing
+        bends = sd > BENDING * problem.spacing
         spacing = np.maximum(problem.spacing, sd)[bends]
-        for widening in (1.0, 1.6, 2.6) if bends.any() else ():
+        for widening in WIDENINGS if bends.any() else ():
             flooded = _flood(problem, serious, problem.ridge[bends] / (widening * spacing[:, None]), room)
             if flooded:
                 return _mixture_of(flooded, room)
@@ -36,17 +38,21 @@ def laplace_mixture(problem: Problem, modes: tuple[Mode, ...]) -> Mixture:
     return _mixture_of(pieces, room)
 
 
+def margin(size: int) -> float:
+    """A factor on the covariances: a proposal that is too narrow loses more than one as much too wide."""
+    return 1 + 0.25 / size**0.5
+
+
 def _mixture_of(pieces: list[Piece], room: int) -> Mixture:
     masses, means, covariances = zip(*sorted(pieces, key=lambda piece: -piece[0])[:room], strict=True)
-    margin = 1 + 0.25 / len(means[0]) ** 0.5  # a proposal that is too narrow loses more than one as much too wide
-    return mixture(np.array(masses), np.stack(means), margin * np.stack(covariances))
+    return mixture(np.array(masses), np.stack(means), margin(len(means[0])) * np.stack(covariances))
 
 
 def _flood(problem: Problem, modes: list[Mode], lattice: np.ndarray, room: int) -> list[Piece]:
     """The pieces at the integer values of `lattice @ (position - best mode)`, or none if they exceed `room`."""
     origin = lattice @ modes[0].position
-    stiffness = lattice.T @ lattice / _WINDOW**2
-    pull = lattice.T / _WINDOW**2
+    stiffness = lattice.T @ lattice / WINDOW**2
+    pull = lattice.T / WINDOW**2
     moves = np.vstack([np.eye(len(lattice), dtype=int), -np.eye(len(lattice), dtype=int)])
     wave: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}  # node -> guessed mean and covariance
     for mode in reversed(modes):
@@ -57,7 +63,7 @@ def _flood(problem: Problem, modes: list[Mode], lattice: np.ndarray, room: int) 
     while wave:
         nodes = np.array(list(wave))
         guesses, covariances = (np.stack(part) for part in zip(*wave.values(), strict=True))
-        found = _settle(problem, lattice, origin + nodes, guesses, covariances, top - _DEPTH)
+        found = _settle(problem, lattice, origin + nodes, guesses, covariances, top - DEPTH)
         top = max([top, *(piece[0] for piece in found.values())])
         wave = {}
         for index, (mass, mean, covariance) in sorted(found.items(), key=lambda item: -item[1][0]):
@@ -84,8 +90,8 @@ def _settle(
     def windowed(
         at: np.ndarray, values: np.ndarray, gradients: np.ndarray, which: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        gaps = (at @ lattice.T - centres[which]) / _WINDOW
-        return values - (gaps**2).sum(axis=1) / 2, gradients - gaps @ lattice / _WINDOW
+        gaps = (at @ lattice.T - centres[which]) / WINDOW
+        return values - (gaps**2).sum(axis=1) / 2, gradients - gaps @ lattice / WINDOW
 
     def newton(gradients: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = np.einsum("kij,kj->ki", covariances, gradients)
@@ -110,7 +116,7 @@ def _settle(
         return {}
     values, gradients, curvatures = problem.curvatures(points[kept])
     values, gradients = windowed(points[kept], values, gradients, kept)
-    covariances = positive_inverse(curvatures + lattice.T @ lattice / _WINDOW**2)
+    covariances = positive_inverse(curvatures + lattice.T @ lattice / WINDOW**2)
     steps, gains = newton(gradients, covariances)
     masses = values + np.minimum(gains, 1.0) + np.linalg.slogdet(covariances)[1] / 2
     means = points[kept] + steps / np.sqrt(np.maximum(gains, 1.0))[:, None]

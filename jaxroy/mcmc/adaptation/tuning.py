@@ -9,14 +9,17 @@ from jaxroy.mcmc.adaptation.modes import MANY, Mode
 from jaxroy.mcmc.adaptation.ridge import laplace_mixture
 from jaxroy.mcmc.mixture import Mixture
 from jaxroy.mcmc.problem import Problem
+from jaxroy.numerics.arrays import Array, Numpy, PyTree, Scalar
+from jaxroy.numerics.linear_algebra import eigh
 from jaxroy.runtime.threads import serial_blas
 
-_GOOD = 0.45  # an importance efficiency beyond which more tuning costs more than it saves
+GOOD = 0.45  # an importance efficiency beyond which more tuning costs more than it saves
 _EVIDENT = 0.8  # one that even a glance shows to be good
 _HOPELESS = 0.03  # one from which, in many dimensions, no refit recovers
 # A small sample's posterior has long tails, and a refit then costs little: up to this cost times parameters, only a
 # first proposal that is nearly exact goes without one.
 _CHEAP, _NEARLY_EXACT = 1e4, 0.92
+REFITS = 8  # at most
 
 
 class Pilot(NamedTuple):
@@ -31,6 +34,11 @@ class Pilot(NamedTuple):
     refits: int = 0  # how many it took to get there: a sign of tails that a pilot may not have seen
 
 
+class Tuned(NamedTuple):
+    modes: tuple[Mode, ...]
+    pilot: Pilot
+
+
 @serial_blas()
 def tune_proposal(problem: Problem, modes: tuple[Mode, ...], rng: np.random.Generator) -> Pilot:
     """The best proposal found. Each is judged on a fresh sample, so that overfitting cannot flatter it."""
@@ -39,17 +47,30 @@ def tune_proposal(problem: Problem, modes: tuple[Mode, ...], rng: np.random.Gene
     best = latest = _pilot(problem, proposal, glance, rng)
     if best.efficiency < _EVIDENT and first > glance:
         best = latest = _pilot(problem, proposal, first, rng)
-    stalled, cheap = 0, problem.cost * size < _CHEAP
-    for refit in range(8 if size <= MANY else 2 * (best.efficiency > _HOPELESS)):
-        if best.efficiency >= (_NEARLY_EXACT if cheap and not refit else _GOOD) or stalled == 2:
+    stalled = 0
+    for refit in range(REFITS if size <= MANY else 2 * (best.efficiency > _HOPELESS)):
+        if best.efficiency >= (GOOD if refit else first_goal(problem, size)) or stalled == 2:
             break
         latest = _pilot(problem, _refit(latest), later, rng)
-        stalled = 0 if latest.efficiency > 1.15 * best.efficiency else stalled + 1
-        if latest.efficiency > 0.8 * best.efficiency:  # a refit has seen more of the tails, so it wins near ties
+        progress, wins = judge(latest.efficiency, best.efficiency)
+        stalled = 0 if progress else stalled + 1
+        if wins:
             best = latest._replace(refits=refit + 1)
-    if not best.refits or size > MANY:
-        return best
-    return best._replace(proposal=_widened(best.proposal))
+    return finished(best)
+
+
+def first_goal(problem: Problem, size: int) -> float:
+    """The efficiency with which a first proposal needs no refit."""
+    return _NEARLY_EXACT if problem.cost * size < _CHEAP else GOOD
+
+
+def judge(latest: Scalar, best: Scalar) -> tuple[PyTree, PyTree]:
+    """From efficiencies: whether a refit made progress, and whether it wins. It saw more, so it wins near ties."""
+    return latest > 1.15 * best, latest > 0.8 * best
+
+
+def finished(best: Pilot) -> Pilot:
+    return best._replace(proposal=_widened(best.proposal)) if best.refits and best.points.shape[1] <= MANY else best
 
 
 # Work, and the fewest and most points, of a glance, of the first full sample and of the later ones.
@@ -67,16 +88,16 @@ def _widened(proposal: Mixture) -> Mixture:
     )
 
 
-def efficiency(log_weights: np.ndarray) -> float:
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights**2).sum() / len(weights))
+def efficiency(log_weights: Array, xp: Numpy = np) -> Scalar:
+    weights = xp.exp(log_weights - log_weights.max())
+    return weights.sum() ** 2 / (weights**2).sum() / len(weights)
 
 
 def _pilot(problem: Problem, proposal: Mixture, count: int, rng: np.random.Generator) -> Pilot:
     points = mix.draw(proposal, count, rng)
     values, gradients = problem.gradients(points)
     log_weights = values - mix.log_density(proposal, points)
-    return Pilot(proposal, points, values, gradients, log_weights, efficiency(log_weights))
+    return Pilot(proposal, points, values, gradients, log_weights, float(efficiency(log_weights)))
 
 
 def _refit(pilot: Pilot) -> Mixture:
@@ -100,16 +121,19 @@ def _with_new_components(proposal: Mixture, points: np.ndarray, weights: np.ndar
     if not heavy:
         return proposal
     parents = (proposal.log_heights[:, None] - mix.distances(proposal, points[heavy]) / 2).argmax(axis=0)
-    # A typical point lies sqrt(size) SDs from its component; only the excess over that says where mass is missing.
-    gaps = points[heavy] - proposal.means[parents]
-    lengths = np.linalg.norm(np.einsum("kij,kj->ki", proposal.whiteners[parents], gaps), axis=1)
-    means = proposal.means[parents] + gaps * np.sqrt(np.clip(1 - points.shape[1] / lengths**2, 0.1, 1))[:, None]
     covariances = mix.covariances(proposal)
     return mix.mixture(
         np.append(proposal.log_weights, np.log(np.maximum(weights[heavy], 0.02))),
-        np.vstack([proposal.means, means]),
+        np.vstack([proposal.means, excess_means(proposal, parents, points[heavy])]),
         np.vstack([covariances, covariances[parents]]),
     )
+
+
+def excess_means(proposal: Mixture, parents: Array, points: Array, xp: Numpy = np) -> Array:
+    """A typical point lies sqrt(size) SDs from its component; only the excess over that says where mass is missing."""
+    gaps = points - proposal.means[parents]
+    squares = (xp.einsum("kij,kj->ki", proposal.whiteners[parents], gaps) ** 2).sum(axis=1)
+    return proposal.means[parents] + gaps * xp.sqrt(xp.clip(1 - points.shape[1] / squares, 0.1, 1))[:, None]
 
 
 def _score(proposal: Mixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,35 +148,38 @@ def _score(proposal: Mixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _em_step(proposal: Mixture, points: np.ndarray, weights: np.ndarray, score: np.ndarray) -> Mixture:
-    """Move each component towards the weighted moments of its points, as far as their noise justifies.
+    shares, own_score = _score(proposal, points)
+    means, covariances = proposal.means.copy(), mix.covariances(proposal)
+    masses = shares @ weights
+    for k in range(len(means)):
+        near = np.flatnonzero(shares[k] * weights > 1e-3 * masses[k] / len(weights))
+        if len(near) >= 5:
+            w = shares[k, near] * weights[near] / masses[k]
+            means[k], covariances[k] = em_move(proposal, k, points[near], w, score[near] - own_score[near])
+    return mix.mixture(np.log(0.8 * masses + 0.2 * np.exp(proposal.log_weights)), means, covariances)
+
+
+def em_move(
+    proposal: Mixture, k: int | Array, points: Array, w: Array, score_gaps: Array, xp: Numpy = np
+) -> tuple[Array, Array]:
+    """Component k's mean and covariance, moved towards the points' weighted moments as far as their noise justifies.
 
     By Stein's identity the gap between the target's score and the mixture's estimates the same moments, with no noise
     at all when the two agree. It serves as a control variate, which matters in many dimensions.
     """
-    shares, own_score = _score(proposal, points)
-    size = points.shape[1]
-    means, covariances = proposal.means.copy(), mix.covariances(proposal)
-    masses = shares @ weights
-    for k, (root, whitener) in enumerate(zip(proposal.roots, proposal.whiteners, strict=True)):
-        near = np.flatnonzero(shares[k] * weights > 1e-3 * masses[k] / len(weights))
-        if len(near) < 5:
-            continue
-        w = shares[k, near] * weights[near] / masses[k]
-        z = (points[near] - means[k]) @ whitener.T
-        control = (score[near] - own_score[near]) @ root - z
-        blend = np.clip(-(w**2 @ (z * control).sum(axis=1)) / (w**2 @ (control**2).sum(axis=1) + 1e-300), 0, 1)
-        residual = z + blend * control
-        noise = w**2 * (residual**2).sum(axis=1)
-        shift = _shrunk(w @ residual, noise.sum())
-        product = (w * residual.T) @ z
-        change = _shrunk((product + product.T) / 2 - (1 - blend) * np.eye(size), noise @ (z**2).sum(axis=1) / 2)
-        values, vectors = np.linalg.eigh(change - np.outer(shift, shift))
-        stretched = root @ vectors * np.sqrt(np.clip(1 + values, 0.5, 4.0))
-        means[k] += root @ shift / max(1.0, np.linalg.norm(shift) / 3)
-        covariances[k] = stretched @ stretched.T
-    return mix.mixture(np.log(0.8 * masses + 0.2 * np.exp(proposal.log_weights)), means, covariances)
+    root, z = proposal.roots[k], (points - proposal.means[k]) @ proposal.whiteners[k].T
+    control = score_gaps @ root - z
+    blend = xp.clip(-(w**2 @ (z * control).sum(axis=1)) / (w**2 @ (control**2).sum(axis=1) + 1e-300), 0, 1)
+    residual = z + blend * control
+    noise = w**2 * (residual**2).sum(axis=1)
+    shift = _shrunk(w @ residual, noise.sum(), xp)
+    product = (w * residual.T) @ z
+    change = _shrunk((product + product.T) / 2 - (1 - blend) * xp.eye(len(root)), noise @ (z**2).sum(axis=1) / 2, xp)
+    values, vectors = eigh(change - xp.outer(shift, shift))
+    stretched = root @ vectors * xp.sqrt(xp.clip(1 + values, 0.5, 4.0))
+    return proposal.means[k] + root @ shift / xp.maximum(1.0, xp.linalg.norm(shift) / 3), stretched @ stretched.T
 
 
-def _shrunk(estimate: np.ndarray, noise: float) -> np.ndarray:
+def _shrunk(estimate: Array, noise: Scalar, xp: Numpy) -> Array:
     """James-Stein shrinkage of an estimate whose entries have total variance `noise`."""
-    return estimate * max(0.0, 1 - noise / ((estimate**2).sum() + 1e-300))
+    return estimate * xp.maximum(0.0, 1 - noise / ((estimate**2).sum() + 1e-300))

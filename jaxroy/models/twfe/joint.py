@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxroy.mcmc.compose import MetropolisInfo
@@ -17,7 +16,7 @@ from jaxroy.models.twfe.conditionals import half_cauchy_update
 from jaxroy.models.twfe.parameters import Data, Parameters
 from jaxroy.models.twfe.tuned import unexplained
 from jaxroy.numerics.arrays import Array
-from jaxroy.runtime.devices import on_cpu
+from jaxroy.numerics.linear_algebra import one_by_one
 
 Normals = dict[str, Array]
 
@@ -79,8 +78,7 @@ def _solve(p: Parameters, data: Data) -> System:
     units, beside = jnp.append(data.spreads(p.pool_sd), jnp.ones(len(pools))), pools @ gram
     precision = jnp.block([[gram, beside.T], [beside, beside @ pools.T]]) * jnp.outer(units, units)
     pull = jnp.append(shift, pools @ shift) * units + data.prior.precision @ data.prior.coefficients.mean
-    factor = sequential_vmap(_factor) if on_cpu() else _factor  # waking threads for a batch costs more than it saves
-    root, centre = factor(precision + data.prior.precision, pull)
+    root, centre = one_by_one(_factor)(precision + data.prior.precision, pull)
     return System(law, gram, shift, root, centre, draw_absorbed)
 
 
