@@ -63,8 +63,15 @@ def sandwich(terms: Terms, centre: np.ndarray, root: np.ndarray) -> Sandwich:
     meat = matrix_function(meat, lambda values: np.maximum(values, _LEAST_MEAT * min(size / len(steps), 1.0)))
 
     def spread(direction: np.ndarray) -> Spread:
-        """With Satterthwaite's degrees of freedom, from the variances that the clusters' scores should have."""
-        variances = typical * (members @ (rows @ (direction @ scale)) ** 2) + 1e-100
+        """With Satterthwaite's degrees of freedom, from the variances that the clusters' scores should have.
+
+        What exceeds the model's variance may come from noisier rows, and grow with a cluster's information, or from a
+        shock to each cluster, and grow with its square (Imbens and Kolesar, 2016). Half is put down to each.
+        """
+        information = members @ (rows @ (direction @ scale)) ** 2 + 1e-50
+        independent = typical * information
+        shocks = max(((steps @ direction) ** 2).sum() / independent.sum() - 1, 0.0) / 2
+        variances = (1 + shocks) * independent / independent.sum() + shocks * information**2 / (information**2).sum()
         df = np.clip(variances.sum() ** 2 / (variances**2).sum(), 1, max(len(steps) - 1, 1))
         return Spread(float(np.sqrt(direction @ meat @ direction)), float(df))
 
