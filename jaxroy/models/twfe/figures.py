@@ -20,6 +20,7 @@ from jaxroy.models.twfe.levels import written
 from jaxroy.models.twfe.means import predict as of_the_mean
 from jaxroy.models.twfe.means.parameters import is_means
 from jaxroy.models.twfe.parameters import TwfeModel
+from jaxroy.models.twfe.unpooling import is_unpooled
 
 _MOST_PANELS = 12
 
@@ -99,12 +100,13 @@ def event(posterior: Posterior, *, reference: object = None, window: object = No
             layers.append(charts.Band(edges, *np.repeat(ends[:, side], 2, axis=1), name=band, tone=charts.MUTED))
             layers.append(Estimates(times[side], *charts.spread(draws[:, side], level), name=name, tone=tone))
     fixed = np.setdiff1d(table.time[table.reference], times)
+    pooled = "pool_sd" in posterior.draws and not is_unpooled(posterior.model)
     layers += [charts.Marks(fixed, 0 * fixed, name="reference", tone=charts.MUTED)] * bool(len(fixed))
     return Chart(
         "Event study",
         f"The average effect at each time since adoption, with {charts.percent(level)} intervals. The shaded band "
         "holds the whole path at once with that probability. Under parallel trends the points before adoption are zero."
-        + (" Pooling draws the points on each side towards their mean." if "pool_sd" in posterior.draws else "")
+        + (" Pooling draws the points on each side towards their mean." if pooled else "")
         + " Each of those is held out, and imputed from the other untreated rows." * is_imputed(posterior.model),
         [Panel(layers, "periods since adoption", _axis(posterior.model), xticks=_whole(np.union1d(times, fixed)))],
     )

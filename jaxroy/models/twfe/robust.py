@@ -11,6 +11,7 @@ from jaxroy.models.twfe.cross_check import cross_check
 from jaxroy.models.twfe.effects import att_shares
 from jaxroy.models.twfe.parameters import Parameters, TwfeModel
 from jaxroy.models.twfe.sandwich import Bread, Meat, find_bread, find_meat
+from jaxroy.models.twfe.unpooling import is_unpooled, lone_row_variance, refit, without_pools
 from jaxroy.models.twfe.whitened import Whitened, sweep_absorbed, whiten
 from jaxroy.numerics.t_scales import t_scales
 from jaxroy.runtime.threads import serial_blas
@@ -29,11 +30,15 @@ def robustify(model: TwfeModel, draws: Draws, rng: np.random.Generator) -> Robus
     data, robust, shares = model.data, model.survey.robust, att_shares(model)
     coefficients = coordinates.inner_coefficients(model, draws)
     p = _typical(model, draws)._replace(coefficients=coefficients.mean(axis=0))
+    if unpooled := is_unpooled(model):
+        p = refit(p, data := without_pools(model))
     clusters = np.empty(data.y.shape[1], dtype=int)
     clusters[data.rows[1]] = row_clusters(model)
     bread = find_bread(rows := sweep_absorbed(whiten(p, data, np.asarray(data.counts.grid))), p)
     headline = shares @ bread.basis[-len(shares) :] / bread.curvature
-    meat = find_meat(_restored(model, rows), bread, clusters, headline, whole=robust)
+    meat = find_meat(
+        _restored(model, rows), bread, clusters, headline, robust, lone_row_variance(p, data) if unpooled else 1.0
+    )
     variance = headline @ meat.matrix @ headline if robust else meat.matrix[0, 0]
     spreads = {}
     if len(coefficients) >= _LEAST_DRAWS and (sampled := np.var(coefficients[:, -len(shares) :] @ shares)) > 0:
@@ -45,12 +50,11 @@ def robustify(model: TwfeModel, draws: Draws, rng: np.random.Generator) -> Robus
     if not robust:
         return Robustness(draws, spreads, notes)
     before = coefficients - p.coefficients
-    after = before @ _stretch(bread, meat) * t_scales(meat.df, len(before), rng)[:, None]
+    plain = rng.standard_normal(before.shape) / np.sqrt(bread.curvature) @ bread.basis.T if unpooled else before
+    after = plain @ _stretch(bread, meat) * t_scales(meat.df, len(before), rng)[:, None]
     moved = coordinates.name_coefficients(model, p.coefficients + after)
-    if len(data.pools):
-        moved["pool_mean"] = draws["pool_mean"] + model.info.scale * (after - before) @ (
-            data.pools.T / data.pools.sum(1)
-        )
+    if len(pools := model.data.pools):
+        moved["pool_mean"] = draws["pool_mean"] + model.info.scale * (after - before) @ (pools.T / pools.sum(axis=1))
     if rows.absorbed is not None:
         moved["absorbed"] = draws["absorbed"] - model.info.scale * (after - before) @ rows.absorbed[:-1].T
     return Robustness(draws | moved | _unit_effects(model, draws, p, rows, before, after, rng), spreads, notes)

@@ -47,7 +47,7 @@ class Meat(NamedTuple):
 def find_bread(rows: Whitened, p: Parameters) -> Bread:
     """Mixing weights and a unit's scale give way to its residuals, so the curvature is below that of least squares."""
     data, periods = rows.data, len(rows.data.y)
-    prior = _prior_precision(p, data)
+    prior = prior_precision(p, data)
     gram, lost = prior.copy(), np.zeros_like(prior)
     for _, members in _batches(np.arange(data.y.shape[1]), data):
         design = rows.design(units := members.ravel())[0]
@@ -69,11 +69,13 @@ def find_bread(rows: Whitened, p: Parameters) -> Bread:
     return Bread(basis, (root @ axes).T, np.maximum(1 - shares, _LEAST_CURVATURE), basis.T @ prior @ basis)
 
 
-def find_meat(rows: Whitened, bread: Bread, clusters: np.ndarray, headline: np.ndarray, whole: bool) -> Meat:
+def find_meat(
+    rows: Whitened, bread: Bread, clusters: np.ndarray, headline: np.ndarray, whole: bool, tails: float = 1.0
+) -> Meat:
     """In the bread's coordinates; or unless `whole` along `headline` alone, with the model's degrees of freedom.
 
     `clusters` is by unit. A cluster's noise is its squared score over what the model expects, in all directions. The
-    unseen variance is the model's, times the mean of that noise and all the clusters' (but at least 1).
+    unseen variance is the model's, times the mean of that noise and all the clusters' (but at least 1), times `tails`.
     """
     size, dimensions = len(headline), max(len(rows.data.y) - 1, 1)
     directions = np.eye(size) if whole else headline[:, None]
@@ -90,7 +92,7 @@ def find_meat(rows: Whitened, bread: Bread, clusters: np.ndarray, headline: np.n
     sums = Sums(*map(np.concatenate, zip(*parts, strict=True)))
     noise, overall = _noise(sums.observed, sums.expected), float(_noise(sums.observed.sum(), sums.expected.sum()))
     matrix = _gram(sums.scores @ directions) + directions.T @ bread.prior @ directions
-    matrix += (own_unseen + max(overall, 1.0) * unseen) / 2
+    matrix += tails * (own_unseen + max(overall, 1.0) * unseen) / 2
     # Each cluster's noise is measured in about as many directions as there are periods, so it is shrunk.
     measured = min(dimensions, size)  # with absorbed effects, the periods' are not among the coefficients
     levels = (measured * noise + 4 * overall) / (measured + 4) if whole else np.ones(len(noise))
@@ -124,7 +126,7 @@ def _degrees_of_freedom(sums: Sums, levels: np.ndarray, prior: float, dimensions
     return float((seen.sum() + unseen.sum() + prior) ** 2 / (spread + _ROUNDING * prior**2))
 
 
-def _prior_precision(p: Parameters, data: Data) -> np.ndarray:
+def prior_precision(p: Parameters, data: Data) -> np.ndarray:
     """Of the coefficients, given the pools' SDs and with the pools' means integrated out."""
     pools, size = data.pools.shape
     precision = np.asarray(data.prior.precision)

@@ -15,6 +15,7 @@ from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel, Rule
 from jaxroy.models.spec import Effect
 from jaxroy.models.twfe.parameters import TwfeModel
+from jaxroy.models.twfe.unpooling import is_unpooled
 
 if TYPE_CHECKING:
     from jaxroy.models.twfe.effects import Cells
@@ -72,7 +73,7 @@ def measure_drift(model: TwfeModel, table: "Cells") -> Drift:
     total = table.weight[after].sum()
     note = (
         "; pooling shrinks the leads, and so these bounds"
-        if "leads" in model.info.pools or "all" in model.info.pools
+        if {"leads", "all"} & set(model.info.pools) and not is_unpooled(model)
         else ""
     )
     att = table.average("att", table.time >= 0).draws

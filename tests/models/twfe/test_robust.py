@@ -95,6 +95,18 @@ def test_a_cell_of_one_unit_does_not_collapse_and_is_warned_of(castle):
     assert (jr.effects(fit)["sd"] > 0.4 * jr.effects(fit.unadjusted)["sd"]).all()
 
 
+@pytest.mark.parametrize("options", [{"weights": "popwt"}, pytest.param({"cluster": "sid"}, marks=pytest.mark.slow)])
+def test_robust_effects_are_pooled_only_on_request(castle, options):
+    def effects(prior):
+        fit = jr.sample(jr.twfe(castle, **CASTLE, effect="saturated", prior=prior, **options), draws=500)
+        return jr.effects(fit).loc[["att", "event[0]", "event[3]", "event[4]"]]
+
+    default, unpooled, pooled = map(effects, (None, {"pooling": "none"}, {"pooling": "separate"}))
+    assert ((default["mean"] - unpooled["mean"]).abs() < 0.25 * unpooled["sd"]).all()
+    assert default["sd"].iloc[:3].to_numpy() == pytest.approx(unpooled["sd"].iloc[:3], rel=0.25)
+    assert pooled["upper"]["event[4]"] < default["mean"]["event[4]"]  # one state, which lies apart
+
+
 def test_one_treated_cluster_of_two_still_has_an_interval():
     table = panel(ar=0, spread=0).assign(side=lambda rows: rows.cohort > 0)
     fit = jr.sample(jr.twfe(table, "y ~ 1", **KEYS, **LEAST_SQUARES, cluster="side"))

@@ -1,0 +1,65 @@
+"""Robust intervals are meant to hold whatever the effects are, so they do not lean on the default prior's pools.
+
+Pooling pulls an effect that lies apart, such as the last lag of one that grows, towards the others. No sandwich shows
+that bias. So the effects are moved back to where their own rows put them, unless the user asked for the pools.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from jaxroy.models.spec import row_blocks
+from jaxroy.models.twfe.parameters import Data, Parameters, TwfeModel
+from jaxroy.models.twfe.sandwich import prior_precision
+from jaxroy.models.twfe.whitened import sweep_absorbed, whiten
+
+_STEPS = 4  # of reweighted least squares; under normal errors one is exact
+
+
+def is_unpooled(model: TwfeModel) -> bool:
+    """Whether its chains pool the effects and its reported draws do not."""
+    prior = model.options["prior"] or {}
+    by_default = isinstance(prior, Mapping) and not {"pooling", "pool_sd"} & set(prior)
+    return model.survey.robust and "pool_sd" in model.dims and by_default and model.options["fixed_effects"] == "joint"
+
+
+def without_pools(model: TwfeModel) -> Data:
+    """Each effect gets the prior of its pool's mean. One that the data do not identify stays in its pool."""
+    data, size = model.data, model.data.pools.shape[1]
+    freed = size - data.effects + np.flatnonzero(model.info.within.identified)
+    pools, precision, mean = (
+        np.array(data.pools),
+        np.array(data.prior.precision),
+        np.array(data.prior.coefficients.mean),
+    )
+    pools[:, freed], precision[freed, freed], mean[freed] = 0, precision[-1, -1], mean[-1]
+    prior = data.prior._replace(precision=precision, coefficients=data.prior.coefficients._replace(mean=mean))
+    return replace(data, pools=pools, prior=prior)
+
+
+def lone_row_variance(p: Parameters, data: Data) -> float:
+    """For a row that alone decides an effect: the variance that gives its 95% interval, over that by its curvature."""
+    heaviness = float(data.errors.at(p.nu).heaviness)
+    return (1 + heaviness) * float(stdtrit(1 / heaviness, 0.975) / ndtri(0.975)) ** 2 if heaviness else 1.0
+
+
+def refit(p: Parameters, data: Data) -> Parameters:
+    """The coefficients and the fixed effects at their mode, given the errors' parameters in `p`."""
+    (periods, units), size = data.y.shape, data.pools.shape[1]
+    prior, pooled = prior_precision(p, data), data.pools.any(axis=0)
+    prior_mean = np.where(pooled, data.prior.coefficients.mean[-1], data.prior.coefficients.mean[:size])
+    for _ in range(_STEPS if data.errors.at(p.nu).heaviness else 1):
+        rows = sweep_absorbed(whiten(p, data, np.asarray(data.counts.grid)))
+        gram, score = prior.copy(), prior @ (prior_mean - p.coefficients)
+        for block in row_blocks(units, periods * size):
+            design = rows.design(block)[0].reshape(-1, size)
+            gram += design.T @ design
+            score += rows.residuals[block].ravel() @ design
+        step = np.linalg.solve(gram, score)
+        p = p._replace(coefficients=p.coefficients + step)
+        if rows.absorbed is not None and p.absorbed is not None:
+            p = p._replace(absorbed=p.absorbed - rows.absorbed[:-1] @ step)
+        p = p._replace(units=whiten(p, data, np.asarray(data.counts.grid)).levels.T)
+    return p
