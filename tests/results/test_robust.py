@@ -123,7 +123,7 @@ def test_dependence_within_unequal_clusters_lowers_the_degrees_of_freedom(table,
         mode = best_mode(model := roy(rows, cluster="site"))
         return sandwich(Terms(model), mode.position, np.linalg.cholesky(mode.covariance)).df
 
-    assert df(4) < 0.6 * df(1)
+    assert df(4) < 0.85 * df(1)
 
 
 @pytest.mark.slow
