@@ -11,10 +11,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxroy.mcmc.compose import MetropolisInfo
 from jaxroy.models.parts.positions import end_to_end
 from jaxroy.models.parts.priors import HalfCauchy
-from jaxroy.models.twfe import regression
+from jaxroy.models.twfe import iterative, regression
 from jaxroy.models.twfe.conditionals import half_cauchy_update
-from jaxroy.models.twfe.parameters import Data, Parameters
-from jaxroy.models.twfe.tuned import unexplained
+from jaxroy.models.twfe.parameters import Data, Guide, Parameters
+from jaxroy.models.twfe.tuned import difference, unexplained
 from jaxroy.numerics.arrays import Array
 from jaxroy.numerics.linear_algebra import one_by_one
 
@@ -36,6 +36,15 @@ class System(NamedTuple):
     draw_absorbed: Callable[[Array, Array], Array] | None  # from normals, given the coefficients
 
 
+class Quadratic(NamedTuple):
+    """The coefficients' log-likelihood b'c - c'Q c / 2, by its products with rows of directions."""
+
+    law: regression.Weighted
+    shift: Array  # b
+    times_gram: Callable[[Array], Array]
+    times_unpooled: Callable[[Array], Array]  # by the covariance of the periods' effects and the slopes, or about that
+
+
 def deal(noise: Array, shapes: dict[str, tuple[int, ...]]) -> Normals:
     """One vector, cut into arrays of these shapes."""
     places = end_to_end({name: math.prod(shape) for name, shape in shapes.items()})
@@ -47,7 +56,8 @@ def noise_shapes(data: Data) -> dict[str, tuple[int, ...]]:
     pools, size = data.pools.shape
     shapes = {"coefficients": (size + pools,), "members": (size,), "pools": (6, pools), "escape": (3,)}
     shapes |= {} if data.absorbed is None else {"absorbed": (data.absorbed.normals,)}
-    return shapes | {"units": (len(data.basis), data.y.shape[1])}
+    units = len(data.basis), data.y.shape[1]
+    return shapes | {"units": units} | ({} if data.guide is None else {"rows": data.y.shape, "unit_priors": units})
 
 
 def draw(
@@ -57,19 +67,39 @@ def draw(
 
     The draw is made in units of the pools' SDs, so that it stays well conditioned when one is near zero.
     """
-    if p.sigma0 is not None and data.prior.scale_df is None and data.y.size <= _SMALL_PANEL and data.absorbed is None:
-        p, system, info = _move_one_scale(normals["escape"], p, HalfCauchy(p.sigma0), data)
+    size, info, draw_absorbed = len(p.coefficients), None, None
+    if data.guide is not None:
+        quadratic = _by_rows(regression.weigh(p, data), data, data.guide)
+        standard = iterative.draw_standard(normals, p, quadratic.law, data, data.guide.covariance)
     else:
-        system, info = _solve(p, data), None
-    standard = solve_triangular(system.root, system.centre + normals["coefficients"], lower=True, trans="T")
-    standard, pool_mean = jnp.split(standard, [len(system.shift)])
+        escapes = data.prior.scale_df is None and data.y.size <= _SMALL_PANEL and data.absorbed is None
+        if p.sigma0 is not None and escapes:
+            p, system, info = _move_one_scale(normals["escape"], p, HalfCauchy(p.sigma0), data)
+        else:
+            system = _solve(p, data)
+        quadratic, draw_absorbed = _by_matrix(system, size - data.effects), system.draw_absorbed
+        standard = solve_triangular(system.root, system.centre + normals["coefficients"], lower=True, trans="T")
+    standard, pool_mean = jnp.split(standard, [size])
     p = p._replace(coefficients=standard * data.spreads(p.pool_sd) + pool_mean @ data.pools, pool_mean=pool_mean)
     if len(data.pools):
-        p = _pool_sds(normals, p, data.pools * standard, system, data, reflection)
-    if system.draw_absorbed is not None:
-        p = p._replace(absorbed=system.draw_absorbed(normals["absorbed"], p.coefficients))
+        p = _pool_sds(normals, p, data.pools * standard, quadratic, data, reflection)
+    if draw_absorbed is not None:
+        p = p._replace(absorbed=draw_absorbed(normals["absorbed"], p.coefficients))
     rest = unexplained(p.coefficients, data, p.absorbed)
-    return p._replace(units=regression.unit_effects(normals["units"], rest, system.law, data)), info
+    return p._replace(units=regression.unit_effects(normals["units"], rest, quadratic.law, data)), info
+
+
+def _by_matrix(system: System, unpooled: int) -> Quadratic:
+    root = system.root[:unpooled, :unpooled]
+    return Quadratic(
+        system.law, system.shift, lambda rows: rows @ system.gram, lambda rows: cho_solve((root, True), rows.T).T
+    )
+
+
+def _by_rows(law: regression.Weighted, data: Data, guide: Guide) -> Quadratic:
+    shift = regression.shift_of(difference(data.y, law.carry, data.lags), law, data)
+    times_gram = jax.vmap(lambda row: iterative.times_gram(row, law, data))
+    return Quadratic(law, shift, times_gram, lambda rows: rows @ guide.unpooled)
 
 
 def _solve(p: Parameters, data: Data) -> System:
@@ -114,7 +144,7 @@ def _move_one_scale(
 
 
 def _pool_sds(
-    normals: Normals, p: Parameters, standard: Array, system: System, data: Data, reflection: float
+    normals: Normals, p: Parameters, standard: Array, quadratic: Quadratic, data: Data, reflection: float
 ) -> Parameters:
     """Yu and Meng's (2011) interweaving: each SD given its effects, and again given their standardised deviations.
 
@@ -126,14 +156,13 @@ def _pool_sds(
     sd = half_cauchy_update(noise[:2], chi_squared, (standard**2).sum(axis=1) * p.pool_sd**2, p.pool_sd, scale)
     directions = standard * (p.pool_sd / sd)[:, None]
     prior = (noise[3:5] ** 2).sum(axis=0) / (scale**2 + sd**2)
-    gram, shift, unpooled = system.gram, system.shift, len(system.shift) - data.effects
+    pulled, shift, unpooled = quadratic.times_gram(directions), quadratic.shift, len(p.coefficients) - data.effects
     if unpooled:  # the period effects and the slopes follow along their regression on the effects
-        root, precision = system.root[:unpooled, :unpooled], data.prior.precision[:unpooled, :unpooled]
-        following = cho_solve((root, True), gram[:unpooled] @ directions.T).T
+        precision, spare = data.prior.precision[:unpooled, :unpooled], (0, data.effects)
+        following = quadratic.times_unpooled(pulled[:, :unpooled])
         directions = jnp.concatenate([-following, directions[:, unpooled:]], axis=1)
-        gram += jnp.pad(precision, (0, data.effects))
-        shift += jnp.pad(precision @ data.prior.coefficients.mean[:unpooled], (0, data.effects))
-    pulled = directions @ gram
+        pulled = quadratic.times_gram(directions) - jnp.pad(following @ precision, ((0, 0), spare))
+        shift += jnp.pad(precision @ data.prior.coefficients.mean[:unpooled], spare)
     curvature, slope = pulled @ directions.T, directions @ shift - pulled @ p.coefficients
     changes = []
     for pool in range(len(sd)):

@@ -46,6 +46,13 @@ class Prior(NamedTuple):
     ar: Array  # the two shapes of the beta prior of (1 + ar) / 2
 
 
+class Guide(NamedTuple):
+    """Rough covariances that shorten an iterative draw of the standardised coefficients and the pools' means."""
+
+    covariance: Array
+    unpooled: Array  # of the periods' effects and the slopes, given the rest
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Data:
@@ -73,6 +80,7 @@ class Data:
     effects: int = field(metadata={"static": True})  # the coefficients of indicators of events
     unit_scales: bool = field(metadata={"static": True})
     absorbed: Absorbed | None = None
+    guide: Guide | None = None  # with it, the coefficients are drawn without a factorisation
 
     def take(self, places: np.ndarray, weights: np.ndarray) -> Self:
         rows = self.rows[:, places]

@@ -112,12 +112,7 @@ def unit_effects(normals: Array, rest: Array, law: Weighted, data: Data) -> Arra
 
 def normal_equations(law: Weighted, data: Data) -> tuple[Array, Array, Callable[[Array, Array], Array] | None]:
     """Q and b, where the coefficients' log-likelihood is b'c - c'Q c / 2; and the draw of any absorbed effects."""
-    columns = jnp.concatenate([data.x, data.y[None]])
-    innovation = difference(columns, law.carry, data.lags)
-    fitted = law.factor.backward(law.factor.forward(law.products(innovation)))
-    for column, slopes in zip(law.columns, fitted, strict=True):
-        innovation -= column * slopes[:, None]
-    projected = difference_transposed(law.weights * innovation, law.carry, data.lags)
+    projected = _project(difference(jnp.concatenate([data.x, data.y[None]]), law.carry, data.lags), law, data)
     dense = jnp.tensordot(data.x, projected, ((1, 2), (1, 2)))
     by_cohort, squares = data.cohorts.sum_units(projected), _cohort_precisions(law, data)
 
@@ -135,6 +130,22 @@ def normal_equations(law: Weighted, data: Data) -> tuple[Array, Array, Callable[
         return jnp.block(rows), jnp.concatenate(shift), None
     explained, draw = eliminate(data.absorbed, squares, by_cohort.T, slot, count)
     return jnp.block(rows) - explained[:-1, :-1], jnp.concatenate(shift) - explained[:-1, -1], draw
+
+
+def shift_of(innovation: Array, law: Weighted, data: Data) -> Array:
+    """b, for an outcome v in place of y, from L v."""
+    projected = _project(innovation, law, data)
+    by_cohort = data.cohorts.sum_units(projected)
+    effects = jnp.zeros(data.effects + 1).at[data.cohorts.slot].add(by_cohort.T)[:-1]
+    return jnp.hstack([by_cohort.sum(axis=1)[slice(*data.free)], (data.x * projected).sum(axis=(1, 2)), effects])
+
+
+def _project(innovation: Array, law: Weighted, data: Data) -> Array:
+    """From L v, the precision times v, with the unit effects integrated out."""
+    fitted = law.factor.backward(law.factor.forward(law.products(innovation)))
+    for column, slopes in zip(law.columns, fitted, strict=True):
+        innovation -= column * slopes[..., None, :]
+    return difference_transposed(law.weights * innovation, law.carry, data.lags)
 
 
 def _step_weights(p: Parameters, data: Data) -> Array:

@@ -2,19 +2,21 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from jaxroy.data.errors import InputError
 from jaxroy.mcmc import methods
-from jaxroy.mcmc.driver import Sampler, run_chains, stepwise
+from jaxroy.mcmc.driver import Sampler, run_chains, run_chunks, schedule, stepwise
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.parts.errors import Normal, StudentT
-from jaxroy.models.twfe import sweep, ties
+from jaxroy.models.twfe import iterative, sweep, ties
 from jaxroy.models.twfe.coordinates import pack, sections
-from jaxroy.models.twfe.parameters import Parameters, TwfeModel
+from jaxroy.models.twfe.parameters import Data, Parameters, TwfeModel
 
 _CHUNK_NUMBERS = 500_000  # held for each chain between returns to Python
 _SMALL = 5000  # pairs of a unit and a period; with so few, a pool's SD is loosely known and mixes more slowly
+_PILOTS = (5, 25)  # sweeps before each new guide
 _DENSE = 600  # up to this many parameters, NUTS is whitened by their whole covariance
 
 
@@ -29,6 +31,8 @@ def sampler(model: TwfeModel, method: str, chains: int, rng: np.random.Generator
         sweeps = methods.gibbs_from(
             model.family.gibbs(model), data, np.asarray(pack(starts, data, np)), rng, warmup=300
         )
+    elif iterative.pays(data):
+        sweeps = _guided(model, starts, length, rng)
     else:
         states, stride = sweep.start(starts, data, rng), 2 if len(data.pools) and data.y.size <= _SMALL else 1
         sweeps = Sampler("collapsed Gibbs", stepwise(sweep.step, sweep.position), data, states, 100, stride)
@@ -56,6 +60,22 @@ def _nuts(model: TwfeModel, sweeps: Sampler, chains: int, rng: np.random.Generat
     points = pilot.reshape(-1, size)
     root = np.linalg.cholesky(np.cov(points.T)) if dense else points.std(axis=0)
     return methods.nuts_from(problem(model), points.mean(axis=0), root, pilot[:, -1], length=sweeps.length)
+
+
+def _guided(model: TwfeModel, starts: Parameters, length: int, rng: np.random.Generator) -> Sampler:
+    """The sweep with iterative draws. Short runs find the scales and the pools' SDs at which to fix their guide."""
+
+    def guided(p: Parameters) -> Data:
+        typical = jax.tree.map(lambda leaf: np.median(leaf, axis=0), p)
+        return dataclasses.replace(model.data, guide=iterative.guide(typical, model.data))
+
+    advance, data = stepwise(sweep.step, sweep.position, True), guided(starts)
+    sweeps = Sampler("collapsed Gibbs", advance, data, sweep.start(starts, data, rng), 100, length=length)
+    for count in _PILOTS:
+        pilot = dataclasses.replace(sweeps, advice=ties.COLLAPSE)
+        *_, (states, _) = run_chunks(pilot, int(rng.integers(2**31)), schedule(pilot, 0, count, 1), sweeps.states)
+        sweeps = dataclasses.replace(sweeps, arguments=guided(states.parameters), states=states)
+    return sweeps
 
 
 def _starts(model: TwfeModel, chains: int, rng: np.random.Generator | None) -> Parameters:

@@ -26,15 +26,19 @@ def summed_log_radial(law: ErrorLaw, squares: Array, data: Data) -> Array:
     return data.counts.total * law.log_radial(jnp.zeros(())) - (law.nu + 1) / 2 * logs
 
 
-def unexplained(coefficients: Array, data: Data, absorbed: Array | None = None) -> Array:
-    """The unit's effects plus the error, by periods and units."""
+def explained(coefficients: Array, data: Data, absorbed: Array | None = None) -> Array:
+    """By periods and units, all of the outcome but the unit's effects and the error."""
     period, beta, effect = data.split(coefficients)
     period = jnp.pad(period, (data.free[0], len(data.y) - data.free[1]))
     by_cohort = period[:, None] + jnp.append(effect, 0.0)[data.cohorts.slot.T]
     if absorbed is not None and data.absorbed is not None:
         by_cohort += data.absorbed.by_cohort(absorbed)
-    rest = data.y - by_cohort[:, data.cohorts.of_unit]
-    return rest - jnp.tensordot(beta, data.x, 1) if len(data.x) else rest
+    shared = by_cohort[:, data.cohorts.of_unit]
+    return shared + jnp.tensordot(beta, data.x, 1) if len(data.x) else shared
+
+
+def unexplained(coefficients: Array, data: Data, absorbed: Array | None = None) -> Array:
+    return data.y - explained(coefficients, data, absorbed)
 
 
 def innovations(p: Parameters, data: Data) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from jaxroy.models.spec import row_blocks
 from jaxroy.models.twfe.parameters import Data, Parameters, TwfeModel
 from jaxroy.models.twfe.sandwich import prior_precision
 from jaxroy.models.twfe.whitened import sweep_absorbed, whiten
@@ -47,17 +46,12 @@ def lone_row_variance(p: Parameters, data: Data) -> float:
 
 def refit(p: Parameters, data: Data) -> Parameters:
     """The coefficients and the fixed effects at their mode, given the errors' parameters in `p`."""
-    (periods, units), size = data.y.shape, data.pools.shape[1]
     prior, pooled = prior_precision(p, data), data.pools.any(axis=0)
-    prior_mean = np.where(pooled, data.prior.coefficients.mean[-1], data.prior.coefficients.mean[:size])
+    prior_mean = np.where(pooled, data.prior.coefficients.mean[-1], data.prior.coefficients.mean[: data.pools.shape[1]])
     for _ in range(_STEPS if data.errors.at(p.nu).heaviness else 1):
         rows = sweep_absorbed(whiten(p, data, np.asarray(data.counts.grid)))
-        gram, score = prior.copy(), prior @ (prior_mean - p.coefficients)
-        for block in row_blocks(units, periods * size):
-            design = rows.design(block)[0].reshape(-1, size)
-            gram += design.T @ design
-            score += rows.residuals[block].ravel() @ design
-        step = np.linalg.solve(gram, score)
+        gram, score = rows.normal_equations()
+        step = np.linalg.solve(gram + prior, score + prior @ (prior_mean - p.coefficients))
         p = p._replace(coefficients=p.coefficients + step)
         if rows.absorbed is not None and p.absorbed is not None:
             p = p._replace(absorbed=p.absorbed - rows.absorbed[:-1] @ step)

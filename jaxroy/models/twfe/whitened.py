@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from jaxroy.models.spec import row_blocks
 from jaxroy.models.twfe.fixed_effects import FixedEffects, indicators, scale_rows, unit_columns
 from jaxroy.models.twfe.parameters import Data, Parameters
 from jaxroy.models.twfe.tuned import span_terms
@@ -41,6 +42,16 @@ class Whitened:
                 x -= self.absorbed[level[data.cohorts.of_unit[units]]]
         x = _innovations(x, self.previous[units], self.carry[units]) * self.root[units, :, None]
         return _sweep(x, self.own[units], self.covariance[units])
+
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """The design's cross-products with itself, and with the residuals."""
+        units, size = len(self.root), self.data.pools.shape[1]
+        gram, score = np.zeros((size, size)), np.zeros(size)
+        for block in row_blocks(units, len(self.data.y) * size):
+            design = self.design(block)[0].reshape(-1, size)
+            gram += design.T @ design
+            score += self.residuals[block].ravel() @ design
+        return gram, score
 
 
 def whiten(p: Parameters, data: Data, weights: np.ndarray) -> Whitened:
