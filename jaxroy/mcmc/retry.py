@@ -48,5 +48,5 @@ def _restored(sampler: Sampler, draws: Chains) -> tuple[Sampler, Chains]:
         return Mode(position, height, image @ image.T, mode.weight)
 
     shape = draws.positions.shape
-    positions = restore(draws.positions.reshape(-1, shape[2])).reshape(shape)
+    positions = restore(draws.positions.reshape(-1, shape[2])).reshape(*shape[:2], -1)
     return dataclasses.replace(sampler, modes=tuple(map(moved, sampler.modes))), draws._replace(positions=positions)

@@ -103,7 +103,7 @@ def build_arrays(
         weights=weights,
         counts=grid.count_rows(rows, weights, seen.shape, lags, allowed.unit_scales, built.prior.scale_df),
         lags=lags,
-        cohorts=grid.group_units(kinds),
+        cohorts=grid.group_units(kinds.cohort, kinds.slot),
         pools=pools,
         errors=choose_errors("estimate" if allowed.nu is None else allowed.nu, built.nu, above=0.0),
         prior=built.prior,

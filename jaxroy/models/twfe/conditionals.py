@@ -51,11 +51,13 @@ def nu_line(p: Parameters, squares: Array, data: Data) -> Line:
 
 
 def sigma0_line(p: Parameters, sigma0: Array, data: Data) -> Line:
-    """log sigma0, given the units' scales."""
-    return Line(
-        lambda shift: log_scales_prior(p.sigma, sigma0 * jnp.exp(shift), data.prior) + shift,
-        lambda shift: p._replace(sigma0=sigma0 * jnp.exp(shift)),
-    )
+    """log sigma0, given the units' scales. Those of units with no rows would only hold it back, so they move with it."""
+    seen = data.counts.grid.any(axis=0)
+
+    def moved(shift: Scalar) -> Parameters:
+        return p._replace(sigma0=sigma0 * jnp.exp(shift), sigma=p.sigma * jnp.where(seen, 1.0, jnp.exp(shift)))
+
+    return Line(lambda shift: log_scales_prior(p.sigma, sigma0 * jnp.exp(shift), data.prior, seen) + shift, moved)
 
 
 def ar_line(p: Parameters, ar: Array, lags: Lags, data: Data) -> Line:

@@ -58,13 +58,13 @@ def log_prior(p: Parameters, data: Data) -> Scalar:
     return total + data.errors.log_prior(p.nu)
 
 
-def log_scales_prior(sigma: Array, sigma0: Array, prior: Prior) -> Array:
+def log_scales_prior(sigma: Array, sigma0: Array, prior: Prior, counted: Scalar = 1.0) -> Array:
     """Of sigma0, and of sigma_i ~ half-Cauchy(sigma0) or else sigma_i^2 ~ inverse gamma(df / 2, df sigma0^2 / 2)."""
     if prior.scale_df is None:
-        return prior.sigma.log_prob(sigma0) + HalfCauchy(sigma0).log_prob(sigma).sum()
+        return prior.sigma.log_prob(sigma0) + (counted * HalfCauchy(sigma0).log_prob(sigma)).sum()
     precisions = Gamma(prior.scale_df / 2, prior.scale_df * sigma0**2 / 2)
     variances = precisions.log_kernel(sigma**-2) + precisions.log_constant(jnp) - 4 * jnp.log(sigma)
-    return prior.sigma.log_prob(sigma0) + variances.sum()
+    return prior.sigma.log_prob(sigma0) + (counted * variances).sum()
 
 
 def log_ar_kernel(ar: Array, prior: Prior) -> Array:

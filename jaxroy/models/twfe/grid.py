@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxroy.models.twfe.events import Events
 from jaxroy.numerics.arrays import Array, Scalar
 from jaxroy.numerics.gamma_quantiles import GammaQuantiles, gamma_quantiles
 
@@ -85,19 +84,19 @@ def link_rows(seen: np.ndarray, steps: np.ndarray) -> Lags:
     )
 
 
-def group_units(events: Events) -> Cohorts:
+def group_units(of_unit: np.ndarray, slot: np.ndarray) -> Cohorts:
     """Twice as many blocks as cohorts hold the units whatever the cohorts' sizes, which so do not change the shapes."""
-    count, cohorts = len(events.cohort), len(events.slot)
+    count, cohorts = len(of_unit), len(slot)
     length = -(-count // cohorts)
     blocks, owners = np.full((2 * cohorts - 1, length), count, dtype=np.int32), np.full(2 * cohorts - 1, cohorts)
     filled = 0
     for cohort in range(cohorts):
-        members = np.flatnonzero(events.cohort == cohort)
+        members = np.flatnonzero(of_unit == cohort)
         needed = -(-len(members) // length)
         blocks[filled : filled + needed].flat[: len(members)] = members
         owners[filled : filled + needed] = cohort
         filled += needed
-    membership = events.cohort
+    membership = of_unit
     if cohorts <= _MANY_COHORTS:
         membership, owners = np.eye(cohorts)[membership], np.eye(cohorts, cohorts + 1)[:, owners]
-    return Cohorts(events.slot.astype(np.int32), events.cohort.astype(np.int32), membership, blocks, owners)
+    return Cohorts(slot.astype(np.int32), of_unit.astype(np.int32), membership, blocks, owners)

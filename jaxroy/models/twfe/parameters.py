@@ -80,6 +80,7 @@ class Data:
     effects: int = field(metadata={"static": True})  # the coefficients of indicators of events
     unit_scales: bool = field(metadata={"static": True})
     absorbed: Absorbed | None = None
+    columns: Scalar | None = None  # how many of `x` are real, where the rest are padding
     guide: Guide | None = None  # with it, the coefficients are drawn without a factorisation
 
     def take(self, places: np.ndarray, weights: np.ndarray) -> Self:

@@ -112,9 +112,7 @@ def unit_effects(normals: Array, rest: Array, law: Weighted, data: Data) -> Arra
 
 def normal_equations(law: Weighted, data: Data) -> tuple[Array, Array, Callable[[Array, Array], Array] | None]:
     """Q and b, where the coefficients' log-likelihood is b'c - c'Q c / 2; and the draw of any absorbed effects."""
-    projected = _project(difference(jnp.concatenate([data.x, data.y[None]]), law.carry, data.lags), law, data)
-    dense = jnp.tensordot(data.x, projected, ((1, 2), (1, 2)))
-    by_cohort, squares = data.cohorts.sum_units(projected), _cohort_precisions(law, data)
+    (dense, by_cohort), squares = _column_products(law, data), _cohort_precisions(law, data)
 
     free, count, slot = slice(*data.free), data.effects, data.cohorts.slot
     periods, period_dense = squares.sum(axis=0)[free, free], by_cohort.sum(axis=2).T[free]
@@ -138,6 +136,26 @@ def shift_of(innovation: Array, law: Weighted, data: Data) -> Array:
     by_cohort = data.cohorts.sum_units(projected)
     effects = jnp.zeros(data.effects + 1).at[data.cohorts.slot].add(by_cohort.T)[:-1]
     return jnp.hstack([by_cohort.sum(axis=1)[slice(*data.free)], (data.x * projected).sum(axis=(1, 2)), effects])
+
+
+def _column_products(law: Weighted, data: Data) -> tuple[Array, Array]:
+    """The precision times each of x and y: its products with x, and its sums by period and cohort."""
+
+    def products(values: Array) -> tuple[Array, Array]:
+        projected = _project(difference(values, law.carry, data.lags), law, data)
+        return jnp.tensordot(projected, data.x, ((-2, -1), (1, 2))), data.cohorts.sum_units(projected)
+
+    def fill(place: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = products(jnp.where(place < 0, data.y, jnp.asarray(data.x)[place]))
+        return jax.tree.map(lambda whole, part: whole.at[place].set(part), found, own)
+
+    if data.columns is None:
+        dense, by_cohort = products(jnp.concatenate([data.x, data.y[None]]))
+    else:
+        count = len(data.x)
+        blank = jnp.zeros((count + 1, count)), jnp.zeros((count + 1, len(data.y), len(data.cohorts.slot)))
+        dense, by_cohort = jax.lax.fori_loop(-1, data.columns, fill, blank)
+    return dense.T, by_cohort
 
 
 def _project(innovation: Array, law: Weighted, data: Data) -> Array:

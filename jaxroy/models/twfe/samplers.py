@@ -11,7 +11,8 @@ from jaxroy.mcmc.driver import Sampler, run_chains, run_chunks, schedule, stepwi
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.parts.errors import Normal, StudentT
 from jaxroy.models.twfe import iterative, sweep, ties
-from jaxroy.models.twfe.coordinates import pack, sections
+from jaxroy.models.twfe.coordinates import pack, sections, unpack
+from jaxroy.models.twfe.padding import pad
 from jaxroy.models.twfe.parameters import Data, Parameters, TwfeModel
 
 _CHUNK_NUMBERS = 500_000  # held for each chain between returns to Python
@@ -25,18 +26,16 @@ def sampler(model: TwfeModel, method: str, chains: int, rng: np.random.Generator
     any_weights = isinstance(data.errors.at(None), Normal) and not data.unit_scales
     if not any_weights and not np.isin(data.counts.grid, (0, 1)).all():
         raise InputError("With t errors or a scale for each unit, the sweeps are written for weights of 0 or 1.")
-    length = int(np.clip(_CHUNK_NUMBERS // sections(data)["sigma"].stop, 10, 250))
     starts = _starts(model, chains, rng)
     if method == "gibbs" or not isinstance(data.errors.at(None), Normal | StudentT):
         sweeps = methods.gibbs_from(
             model.family.gibbs(model), data, np.asarray(pack(starts, data, np)), rng, warmup=300
         )
     elif iterative.pays(data):
-        sweeps = _guided(model, starts, length, rng)
+        sweeps = _guided(model, starts, rng)
     else:
-        states, stride = sweep.start(starts, data, rng), 2 if len(data.pools) and data.y.size <= _SMALL else 1
-        sweeps = Sampler("collapsed Gibbs", stepwise(sweep.step, sweep.position), data, states, 100, stride)
-    sweeps = dataclasses.replace(sweeps, length=length, advice=ties.COLLAPSE)
+        sweeps = _padded(data, starts, rng)
+    sweeps = dataclasses.replace(sweeps, length=_chunk_length(sweeps.arguments), advice=ties.COLLAPSE)
     return _nuts(model, sweeps, chains, rng) if method == "nuts" else sweeps
 
 
@@ -57,12 +56,25 @@ def _nuts(model: TwfeModel, sweeps: Sampler, chains: int, rng: np.random.Generat
     size = sections(model.data)["sigma"].stop
     dense = size <= _DENSE
     pilot = run_chains(sweeps, int(rng.integers(2**31)), -(-(20 * size if dense else 200) // chains) + 50).positions
-    points = pilot.reshape(-1, size)
+    points = (sweeps.restore or np.asarray)(pilot.reshape(-1, pilot.shape[2]))
     root = np.linalg.cholesky(np.cov(points.T)) if dense else points.std(axis=0)
-    return methods.nuts_from(problem(model), points.mean(axis=0), root, pilot[:, -1], length=sweeps.length)
+    last = points.reshape(chains, -1, size)[:, -1]
+    return methods.nuts_from(problem(model), points.mean(axis=0), root, last, length=_chunk_length(model.data))
 
 
-def _guided(model: TwfeModel, starts: Parameters, length: int, rng: np.random.Generator) -> Sampler:
+def _chunk_length(data: Data) -> int:
+    return int(np.clip(_CHUNK_NUMBERS // sections(data)["sigma"].stop, 10, 250))
+
+
+def _padded(data: Data, starts: Parameters, rng: np.random.Generator) -> Sampler:
+    wide, stride = pad(data), 2 if len(data.pools) and data.y.size <= _SMALL else 1
+    if wide.places is not None:
+        starts = unpack(wide.widen(np.asarray(pack(starts, data, np))), wide.data, np)
+    advance, states = stepwise(sweep.step, sweep.position), sweep.start(starts, wide.data, rng)
+    return Sampler("collapsed Gibbs", advance, wide.data, states, 100, stride, restore=wide.narrow)
+
+
+def _guided(model: TwfeModel, starts: Parameters, rng: np.random.Generator) -> Sampler:
     """The sweep with iterative draws. Short runs find the scales and the pools' SDs at which to fix their guide."""
 
     def guided(p: Parameters) -> Data:
@@ -70,7 +82,7 @@ def _guided(model: TwfeModel, starts: Parameters, length: int, rng: np.random.Ge
         return dataclasses.replace(model.data, guide=iterative.guide(typical, model.data))
 
     advance, data = stepwise(sweep.step, sweep.position, True), guided(starts)
-    sweeps = Sampler("collapsed Gibbs", advance, data, sweep.start(starts, data, rng), 100, length=length)
+    sweeps = Sampler("collapsed Gibbs", advance, data, sweep.start(starts, data, rng), 100, length=_chunk_length(data))
     for count in _PILOTS:
         pilot = dataclasses.replace(sweeps, advice=ties.COLLAPSE)
         *_, (states, _) = run_chunks(pilot, int(rng.integers(2**31)), schedule(pilot, 0, count, 1), sweeps.states)

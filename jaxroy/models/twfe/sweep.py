@@ -32,7 +32,7 @@ class Chain(NamedTuple):
 
 def start(p: Parameters, data: Data, rng: np.random.Generator) -> Chain:
     """Chains at `p`, which has them on its first axis."""
-    chains, rows, units = len(p.sigma), data.counts.total, data.y.shape[1]
+    chains, rows, units = len(p.sigma), data.counts.total, data.counts.grid.any(axis=0).sum()
     steps = np.minimum([6 / math.sqrt(rows), 1.5 / math.sqrt(units), 1.3 / math.sqrt(rows)], 0.7)
     noise = rng.standard_normal((chains, sum(map(math.prod, noise_shapes(data).values()))), np.float32)
     return Chain(p, np.tile(steps, (chains, 1)), noise)

@@ -14,6 +14,7 @@ from jaxroy.mcmc.compose import compose
 from jaxroy.models.parts.errors import StudentT
 from jaxroy.models.twfe import blocks, conditionals, iterative, sweep
 from jaxroy.models.twfe.coordinates import pack, unpack
+from jaxroy.models.twfe.padding import pad
 from jaxroy.models.twfe.parameters import Parameters
 from jaxroy.models.twfe.predict import draw_inner_prior
 from jaxroy.models.twfe.tuned import row_terms, unexplained
@@ -34,12 +35,13 @@ def tuned(key, state, data):
     return sweep.sweep(noise, state._replace(kappa=None), data, jnp.array([0.5, 0.5, 0.3]))[0]
 
 
-def score(step, missing=0.0, count=3000, prior=PRIOR, padding=False, guided=False, **options):
+def score(step, missing=0.0, count=3000, prior=PRIOR, padding=False, guided=False, spare=False, **options):
     table = jr.simulate("twfe", n=5, periods=7, cohorts=1, missing=missing, seed=3)
     model = jr.twfe(table, "y ~ x1", unit="unit", time="time", cohort="cohort", prior=prior, **options)
     data, start = model.data, unpack(model.family.problem(model).starts[0], model.data, np)
     data = dataclasses.replace(data, guide=iterative.guide(start, data)) if guided else data
     data = data.take(np.arange(len(table)), 1.0 * (table.unit != 5).to_numpy()) if padding else data
+    data = pad(data).data if spare else data
     data, shape = jax.device_put(data), data.y.shape
     states = draw_inner_prior(jax.device_get(data), count, np.random.default_rng(0))
     if step is not tuned and states.nu is not None:
@@ -71,6 +73,7 @@ def score(step, missing=0.0, count=3000, prior=PRIOR, padding=False, guided=Fals
     [
         pytest.param(tuned, RICH, id="auto"),
         pytest.param(tuned, RICH | {"guided": True}, id="auto-iterative"),
+        pytest.param(tuned, RICH | {"spare": True}, id="auto-padded"),
         pytest.param(blocks.sweep, {"effect": "dynamic", "scale": "common"}, id="gibbs"),
         pytest.param(tuned, {"effect": "dynamic", "scale": "common"}, id="auto-common"),
         pytest.param(tuned, {"prior": PRIOR | {"sigma_unit": "half-cauchy"}}, id="auto-akiya"),
