@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from jaxroy.data.errors import InputError
@@ -19,7 +18,8 @@ from jaxroy.models.twfe.events import Events
 from jaxroy.models.twfe.levels import Levels
 from jaxroy.models.twfe.rows import Panel
 from jaxroy.numerics.arrays import Array, Scalar
-from jaxroy.runtime.devices import on_cpu
+from jaxroy.numerics.linear_algebra import one_by_one
+from jaxroy.numerics.sums import sum_by, sum_by_pairs
 
 _MOST_NUMBERS = 30_000_000
 
@@ -84,19 +84,16 @@ def eliminate(
     own, others = jnp.append(absorbed.place, size)[jnp.minimum(absorbed.level[0], first)], absorbed.level[1:] - first
 
     def pairs(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
-        zeros = jnp.zeros(shape)
-        return zeros.at[rows[:, :, None], columns[:, None, :]].add(squares, mode="drop") if zeros.size else zeros
+        return sum_by_pairs(squares, rows, columns, shape)
 
     def beside(rows: Array, count: int) -> Array:
         """These levels against the other terms' levels, x, the events and y."""
-        dense = jnp.zeros((count, products.shape[2])).at[rows].add(products, mode="drop")
+        dense = sum_by(products, rows, count)
         levels = sum((pairs(rows, other, (count, rest)) for other in others), jnp.zeros((count, rest)))
         return jnp.hstack([levels, dense[:, :-1], pairs(rows, slot, (count, effects)), dense[:, -1:]])
 
     def whitener(precision: Array) -> Array:
-        """One at a time on a CPU, where jaxlib can hang in a batch of factorisations."""
-        invert = sequential_vmap(_inverse_root) if on_cpu() else _inverse_root
-        return invert(precision + jnp.eye(len(precision)) / absorbed.sd**2)
+        return one_by_one(_inverse_root)(precision + jnp.eye(len(precision)) / absorbed.sd**2)
 
     within = pairs(own, jnp.where(own < size, own % length, length), (size, length))
     inverse = jax.vmap(whitener)(within.reshape(blocks, length, length))

@@ -51,7 +51,7 @@ def nu_line(p: Parameters, squares: Array, data: Data) -> Line:
 
 
 def sigma0_line(p: Parameters, sigma0: Array, data: Data) -> Line:
-    """log sigma0, given the units' scales. Those of units with no rows would only hold it back, so they move with it."""
+    """log sigma0, given the units' scales. Those of units with no rows would hold it back, so they move with it."""
     seen = data.counts.grid.any(axis=0)
 
     def moved(shift: Scalar) -> Parameters:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.numerics.arrays import Array, Scalar
 from jaxroy.numerics.gamma_quantiles import GammaQuantiles, gamma_quantiles
+from jaxroy.numerics.sums import sum_by
 
 _MANY_COHORTS = 64  # beyond which sums by cohort are cheaper scattered than as products
 
@@ -34,13 +34,13 @@ class Cohorts(NamedTuple):
         """From the units on the last axis to the cohorts."""
         if self.membership.ndim == 2:
             return values @ self.membership
-        return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), self.membership, len(self.slot)), 0, -1)
+        return jnp.moveaxis(sum_by(jnp.moveaxis(values, -1, 0), self.membership, len(self.slot)), 0, -1)
 
     def sum_blocks(self, values: Array) -> Array:
         """From the blocks on the first axis to the cohorts."""
         if self.membership.ndim == 2:
             return jnp.tensordot(self.block_membership, values, 1)
-        return jax.ops.segment_sum(values, self.block_membership, len(self.slot))
+        return sum_by(values, self.block_membership, len(self.slot))
 
 
 class Counts(NamedTuple):

@@ -20,6 +20,7 @@ from jaxroy.models.twfe.parameters import Data, Parameters
 from jaxroy.models.twfe.tuned import difference, difference_transposed, neighbours, row_terms, span_terms
 from jaxroy.numerics.arrays import Array, Scalar
 from jaxroy.numerics.logarithm import log
+from jaxroy.numerics.sums import sum_by, sum_by_pairs
 
 
 class Factor(NamedTuple):
@@ -120,8 +121,7 @@ def normal_equations(law: Weighted, data: Data) -> tuple[Array, Array, Callable[
     shift = [period_dense[:, -1], dense[:, -1]]
     if count:
         beside = jnp.concatenate([squares[..., free], by_cohort.T], axis=2)
-        beside = jnp.zeros((count, beside.shape[2])).at[slot].add(beside, mode="drop")
-        effects = jnp.zeros((count, count)).at[slot[:, :, None], slot[:, None, :]].add(squares, mode="drop")
+        beside, effects = sum_by(beside, slot, count), sum_by_pairs(squares, slot, slot, (count, count))
         rows = [[jnp.block(rows), beside[:, :-1].T], [beside[:, :-1], effects]]
         shift.append(beside[:, -1])
     if data.absorbed is None:
@@ -134,7 +134,7 @@ def shift_of(innovation: Array, law: Weighted, data: Data) -> Array:
     """b, for an outcome v in place of y, from L v."""
     projected = _project(innovation, law, data)
     by_cohort = data.cohorts.sum_units(projected)
-    effects = jnp.zeros(data.effects + 1).at[data.cohorts.slot].add(by_cohort.T)[:-1]
+    effects = sum_by(by_cohort.T, data.cohorts.slot, data.effects + 1)[:-1]
     return jnp.hstack([by_cohort.sum(axis=1)[slice(*data.free)], (data.x * projected).sum(axis=(1, 2)), effects])
 
 
@@ -174,15 +174,20 @@ def _step_weights(p: Parameters, data: Data) -> Array:
 def _cohort_precisions(law: Weighted, data: Data) -> Array:
     """The units' precisions, with their own effects integrated out, summed by cohort: cohorts by periods by periods."""
     cohorts, size = data.cohorts, len(data.y)
+
+    def by_cohort_and_period(values: Array, periods: Array) -> Array:
+        return sum_by_pairs(
+            values[:, None, None], cohorts.of_unit[:, None], periods[:, None], (len(cohorts.slot), size)
+        )
+
     total = cohorts.sum_units(law.weights).T[:, :, None] * jnp.eye(size)
     if data.lags is not None and data.lags.previous.shape[1] == 1:
         filter_ = jnp.eye(size) - law.carry * jnp.eye(size, k=-1)
         total = filter_.T @ total @ filter_
     elif data.lags is not None:
-        places = cohorts.of_unit, jnp.arange(size)[:, None], data.lags.previous
-        below = jnp.zeros_like(total).at[places].add(law.carry * law.weights)
-        passed = jnp.zeros(total.shape[:2]).at[places[::2]].add(law.carry**2 * law.weights)
-        total += passed[:, :, None] * jnp.eye(size) - below - below.swapaxes(1, 2)
+        at_previous = jax.vmap(by_cohort_and_period, out_axes=1)
+        below, passed = (at_previous(law.carry**k * law.weights, data.lags.previous) for k in (1, 2))
+        total += passed.sum(axis=1)[:, :, None] * jnp.eye(size) - below - below.swapaxes(1, 2)
     for direction in law.factor.forward(law.columns):
         loadings = difference_transposed(law.weights * direction, law.carry, data.lags)
         blocks = jnp.take(loadings.T, cohorts.blocks, axis=0, mode="fill", fill_value=0.0)
