@@ -18,7 +18,7 @@ import numpy as np
 
 HERE = Path(__file__).resolve().parent
 CASES = {"roy": "roy_normal_10000", "panel_roy": "panel_roy_paper", "tobit": "tobit_holloway", "twfe": "twfe_simulated"}
-SAMPLERS = ("auto", "numpyro", "gibbs", "nuts")
+SAMPLERS = ("auto", "numpyro", "stacked", "gibbs", "nuts")
 CHAINS, LEAST_ESS, WIDEST_GAP = 4, 100, 5
 
 
@@ -26,9 +26,16 @@ def jaxroy_run(model, method, draws):
     """The first fit compiles. The second is timed, and must repeat it."""
     import jaxroy as jr
 
-    first = jr.sample(model, method=method, chains=CHAINS, draws=draws, progress=False).draws
-    began = time.time()
-    second = jr.sample(model, method=method, chains=CHAINS, draws=draws, progress=False).draws
+    def run():
+        if method != "stacked":
+            return jr.sample(model, method=method, chains=CHAINS, draws=draws, progress=False).draws
+        (fit,) = jr.sample_many([model], seed=1, chains=CHAINS, draws=draws, progress=False, stacked=True)
+        if isinstance(fit, Exception):
+            raise fit
+        return fit.draws
+
+    first, began = run(), time.time()
+    second = run()
     repeats = all(np.array_equal(first[name], second[name]) for name in first)
     return second, {"warm": time.time() - began, "ended": began, "repeats": repeats}
 

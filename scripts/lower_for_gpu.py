@@ -19,11 +19,13 @@ import numpy as np
 
 import jaxroy as jr
 from jaxroy.mcmc import driver, methods
+from jaxroy.mcmc.adaptation.compiled import stacked
 from jaxroy.mcmc.problem import Problem
-from jaxroy.mcmc.stacking import stack, stacked_program
+from jaxroy.mcmc.stacking import stacked_program
 from jaxroy.models import FAMILIES, family_of
-from jaxroy.models.spec import Lacks
+from jaxroy.models.spec import Lacks, standard_problem, standard_sampler
 from jaxroy.runtime import devices as runtime
+from jaxroy.runtime.stacks import stack
 
 CHAINS = 2
 # Each is a design and changes to its true model. A family's first has the most parts; its others take other branches.
@@ -48,11 +50,15 @@ VARIANTS = {
 }
 
 
+def as_on_a_gpu():
+    """A context with the block sizes that an accelerator gets."""
+    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**36})
+    return mock.patch.object(runtime, "devices", lambda: [card])
+
+
 def lower(function, *arguments):
-    """Lower with the block sizes that an accelerator gets. Raises if the program needs the host."""
-    with mock.patch.object(
-        runtime, "devices", lambda: [types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**36})]
-    ):
+    """Raises if the program needs the host."""
+    with as_on_a_gpu():
         program = jax.jit(function)
         try:
             jax.export.export(program, platforms=["cuda"])(*arguments)
@@ -95,7 +101,7 @@ def without_compiling():
 
 def lower_method(model, method, everything):
     """Lower the method's sampler and the safer ones that it may turn to, and return their names."""
-    with without_compiling():
+    with as_on_a_gpu(), without_compiling():
         samplers = [model.family.sampler(model, method, CHAINS, np.random.default_rng(0))]
         stuck = driver.Chains(np.zeros((CHAINS, 100, 1)), {})
         while everything and samplers[-1].review and (safer := samplers[-1].review(stuck)):
@@ -109,17 +115,23 @@ def lower_method(model, method, everything):
     return ", ".join(by_name)
 
 
-def lower_gradient(model):
-    """What the search for modes and the tuning run."""
-    problem = model.family.problem(model)
+def lower_tuning(model):
+    """What the tuner of one fit runs, and the whole tuner of a stack."""
+    problem = standard_problem(model)
     gradients = jax.vmap(jax.value_and_grad(problem.log_density), in_axes=(0, None))
     lower(gradients, np.atleast_2d(problem.starts), problem.data)
-    return "log-density and gradient"
+    if model.family.sampler is not standard_sampler or not stacked.suits(problem):
+        return "log-density and gradient"
+    with as_on_a_gpu():
+        tasks = stack([stacked.task_of(problem, 0)], 2)
+    lower(jax.vmap(stacked.stage(stacked.tune, problem.log_density)), tasks)
+    return "log-density and gradient, and the compiled tuner"
 
 
 def build(kind, design, options):
     table = jr.simulate(kind, **design)
-    return family_of(kind).construct(table, **table.attrs["model"] | options)
+    with as_on_a_gpu():
+        return family_of(kind).construct(table, **table.attrs["model"] | options)
 
 
 def attempt(label, check, *arguments):
@@ -147,7 +159,7 @@ def main(argv=None):
                 own = [one for one in methods.METHODS if one != "gibbs" or not isinstance(model.family.gibbs, Lacks)]
                 passed += [attempt(f"{label} {one}", lower_method, model, one, arguments.all) for one in own]
                 if arguments.all:  # NUTS already holds the gradient
-                    passed.append(attempt(f"{label} tuning", lower_gradient, model))
+                    passed.append(attempt(f"{label} tuning", lower_tuning, model))
     return 0 if all(passed) else 1
 
 

@@ -6,7 +6,7 @@
 
 Times are warm: a short run compiles each program first. `million` times a whole `jaxroy fit`, from CSV to report.
 `specifications` times ten models of one table after a first fit, and then the same ten again; set JAXROY_CACHE=off.
-`many` times `sample_many` on 200 data sets of 1,000 rows, beside a loop over the first 20.
+`many` times `sample_many` on 200 data sets of 1,000 rows, beside a loop over the first 20 and a stack of the first 32.
 `memory` gives the peak of a process that fits and then calls `effects`, `predict` and `loo`, with few and many draws.
 `counties` and `survey` time a whole two-way fit and its effects: with state-by-year effects, and of a million people.
 `imputed` is `counties` by imputation. `check` gives the share of a warm fit that the sandwich's check takes.
@@ -101,7 +101,7 @@ def specifications() -> None:
 
 
 def many() -> None:
-    print("| family | fits a second, in a loop | by `sample_many` | ratio |\n|---|--:|--:|--:|")
+    print("| family | fits a second, in a loop | by `sample_many` | ratio | stacked |\n|---|--:|--:|--:|--:|")
     for kind, n in {"roy": 1000, "panel_roy": 250, "tobit": 1000, "twfe": 100}.items():
         models = [simulated(kind, n=n, seed=seed) for seed in range(200)]
         jr.sample_many(models[:4])
@@ -111,7 +111,11 @@ def many() -> None:
         between = time.perf_counter()
         jr.sample_many(models)
         loop, together = 20 / (between - began), 200 / (time.perf_counter() - between)
-        print(f"| {kind} | {loop:.1f} | {together:.1f} | {together / loop:.1f} |", flush=True)
+        jr.sample_many(models[:1], draws=4, warmup=0, stacked=True)
+        began = time.perf_counter()
+        jr.sample_many(models[:32], stacked=True)
+        stacked = 32 / (time.perf_counter() - began)
+        print(f"| {kind} | {loop:.1f} | {together:.1f} | {together / loop:.1f} | {stacked:.1f} |", flush=True)
 
 
 def check() -> None:

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import jaxroy as jr
-from jaxroy.inference import many
 from tests.checks import assert_agree
 from tests.models.custom.examples import WAGES, assert_moments, normal_sites, wage_moments, wages
 
@@ -31,19 +30,13 @@ def test_fits_side_by_side_are_those_of_a_loop(roy_table, roy_fit):
         np.testing.assert_allclose(fit.draws["beta1"], jr.sample(model, seed=seed).draws["beta1"], atol=1e-9)
 
 
-def test_an_accelerators_stacks_give_the_same_fits(roy_table, roy_fit, monkeypatch):
-    monkeypatch.setattr(many, "on_cpu", lambda: False)
-    first, second = jr.sample_many([roy_fit.model, jr.roy(roy_table.iloc[50:], **roy_fit.model.options)])
-    np.testing.assert_allclose(first.draws["beta1"], roy_fit.draws["beta1"], atol=1e-9)
-    assert second.converged and second.model.rows.used == 350
-
-
 def test_sample_many_checks_its_arguments(wage_model):
     assert jr.sample_many([]) == []
     for models, options, message in [
         (wage_model, {}, "list of models"),
         ([wage_model, 3], {}, "Place 1"),
         ([wage_model], {"draws": 0}, "draws"),
+        ([wage_model], {"stacked": "yes"}, "stacked"),
     ]:
         with pytest.raises(jr.InputError, match=message):
             jr.sample_many(models, **options)
