@@ -140,6 +140,9 @@ def test_intervals_cover_in_resamples_of_weighted_card():
 
     study = jr.study(resample, models={"weighted": weighted}, replications=400, sampler={"chains": 2, "draws": 500})
     assert len(study.summary) == 4 and study.summary["coverage"].between(0.92, 0.98).all(), study.summary
+    summary = study.summary.set_index("name")
+    print(summary[["rmse", "coverage"]])
+    assert summary["rmse"]["rho1"] > 1.2 * 0.09923 and summary["rmse"]["sigma0"] > 1.2 * 0.00842  # the sandwich's SEs
 
 
 def test_weighted_card_matches_the_sandwich():
