@@ -84,6 +84,7 @@ def programs(kind):
 
 def main(kinds):
     jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_compilation_cache", False)  # without a card, no program can be loaded
     jax.devices()  # which loads the plugin
     (card,) = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices
 
