@@ -6,12 +6,12 @@ however many there are, and no result depends on its neighbours.
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any as PyTree
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxroy.numerics.arrays import PyTree
 from jaxroy.runtime.devices import devices
 from jaxroy.runtime.programs import jit
 

@@ -82,12 +82,12 @@ def _guided(model: TwfeModel, starts: Parameters, rng: np.random.Generator) -> S
         return dataclasses.replace(model.data, guide=iterative.guide(typical, model.data))
 
     advance, data = stepwise(sweep.step, sweep.position, True), guided(starts)
-    sweeps = Sampler("collapsed Gibbs", advance, data, sweep.start(starts, data, rng), 100, length=_chunk_length(data))
+    states, length = sweep.start(starts, data, rng), _chunk_length(data)
+    sweeps = Sampler("collapsed Gibbs", advance, data, states, 100, length=length, advice=ties.COLLAPSE)
     for count in _PILOTS:
-        pilot = dataclasses.replace(sweeps, advice=ties.COLLAPSE)
-        *_, (states, _) = run_chunks(pilot, int(rng.integers(2**31)), schedule(pilot, 0, count, 1), sweeps.states)
+        *_, (states, _) = run_chunks(sweeps, int(rng.integers(2**31)), schedule(sweeps, 0, count, 1), sweeps.states)
         sweeps = dataclasses.replace(sweeps, arguments=guided(states.parameters), states=states)
-    return sweeps
+    return dataclasses.replace(sweeps, stride=2 if len(data.pools) and data.y.size <= _SMALL // 2 else 1)
 
 
 def _starts(model: TwfeModel, chains: int, rng: np.random.Generator | None) -> Parameters:

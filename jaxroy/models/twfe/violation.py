@@ -5,7 +5,7 @@ most M times its largest change before. In each draw that bounds att on both sid
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from jaxroy.data.options import check_number
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel, Rule
 from jaxroy.models.spec import Effect
+from jaxroy.models.twfe.cells import Cells
 from jaxroy.models.twfe.parameters import TwfeModel
 from jaxroy.models.twfe.unpooling import is_unpooled
-
-if TYPE_CHECKING:
-    from jaxroy.models.twfe.effects import Cells
 
 
 class Drift(NamedTuple):
@@ -45,7 +43,7 @@ def check_sizes(violation: object) -> list[float]:
     return list(dict.fromkeys(checked))
 
 
-def measure_drift(model: TwfeModel, table: "Cells") -> Drift:
+def measure_drift(model: TwfeModel, table: Cells) -> Drift:
     """The largest change is that of the mean over the cohorts that are seen on both sides of it, for each period."""
     panel, held_out = model.info.panel, model.options["effect"] == "imputed"
     time = panel.steps[table.period] - np.unique(panel.adoption.start)[table.cohort]  # a window does not bin it
