@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 LogDensity = Callable[[Array, PyTree], Array]
 DIFFERENCE = 1e-6  # the step between the gradients that give a curvature
+_DEAR = 2e5  # a cost at which the spare places of a batch, in a climb with few points, take seconds
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Problem:
         return values[:: size + 1], gradients[:, 0], (slopes + slopes.swapaxes(1, 2)) / 2
 
     def _map(self, function: Callable[[Array, PyTree], PyTree], points: np.ndarray) -> PyTree:
-        return map_draws(function, self.padded.widen(points), self.padded.data, batch=self.batch, in_turn=self.in_turn)
+        batch = min(self.batch, 4) if self.cost > _DEAR else self.batch
+        return map_draws(function, self.padded.widen(points), self.padded.data, batch=batch, in_turn=self.in_turn)
 
 
 @functools.cache

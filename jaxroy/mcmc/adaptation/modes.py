@@ -27,10 +27,10 @@ class Mode(NamedTuple):
 @serial_blas()
 def find_modes(problem: Problem) -> tuple[Mode, ...]:
     """The distinct local maxima reached from the problem's starts, heaviest first."""
-    starts = np.atleast_2d(problem.starts)
+    starts, coarse = np.atleast_2d(problem.starts), None
     if problem.coarse is not None:
-        starts = _climb(dataclasses.replace(problem, data=problem.coarse), starts)
-    points = _climb(problem, starts)
+        starts = _climb(coarse := dataclasses.replace(problem, data=problem.coarse), starts)
+    points = _climb(problem, starts, coarse)
     values, _, curvatures = problem.curvatures(points)
     covariances = positive_inverse(curvatures)
     masses = values + np.linalg.slogdet(covariances)[1] / 2
@@ -75,15 +75,17 @@ def _distance(gaps: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.einsum("ji,ij->i", np.linalg.solve(covariance, gaps.T), gaps)
 
 
-def _climb(problem: Problem, starts: np.ndarray) -> np.ndarray:
-    """The distinct ends of BFGS climbs, whose curvature is measured afresh from time to time."""
+def _climb(problem: Problem, starts: np.ndarray, coarse: Problem | None = None) -> np.ndarray:
+    """The distinct ends of BFGS climbs, whose curvature is measured afresh from time to time: first on `coarse`."""
     points = np.array(starts, dtype=float)
     for turn in range(20):
         shared = not turn and points.shape[1] > MANY  # the climbs then set out with the best start's curvature
-        values, gradients, *measured = problem.gradients(points) if shared else problem.curvatures(points)
+        bent = problem if turn or coarse is None else coarse
+        apart = shared or bent is not problem
+        values, gradients, *measured = problem.gradients(points) if apart else problem.curvatures(points)
         if not np.isfinite(values).any():
             raise FloatingPointError("The log-density is not finite at any starting point.")
-        curvatures = problem.curvatures(points[[values.argmax()]])[2] if shared else measured[0]
+        curvatures = bent.curvatures(points[[values.argmax()]] if shared else points)[2] if apart else measured[0]
         inverses = positive_inverse(curvatures).repeat(len(points) if shared else 1, axis=0)
         before = values.copy()
         settled = _quasi_newton(problem, points, values, gradients, inverses)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxroy.data.tall import qr
 from jaxroy.numerics.arrays import Array
 
 
@@ -30,7 +31,7 @@ def whiten(design: np.ndarray, centre: float = 0.0, scale: float = 1.0) -> tuple
     A `centre` other than zero needs a design that spans the constant.
     """
     rows = len(design)
-    q, r = np.linalg.qr(design)
+    q, r = qr(design)
     signs = np.sign(np.diag(r))
     q *= signs * np.sqrt(rows)
     r = signs[:, None] * r / np.sqrt(rows)

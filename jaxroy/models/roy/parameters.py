@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.data.formulas.design import Design, independent_columns
+from jaxroy.data.tall import qr
 from jaxroy.models.parts.arms import arm_blocks
 from jaxroy.models.parts.errors import Errors, Shape
 from jaxroy.models.parts.linear import Basis
@@ -103,7 +104,7 @@ class Layout(NamedTuple):
 def lay_out(rows: Rows) -> Layout:
     designs, weight = (rows.x0, rows.x1, rows.z), np.asarray(rows.weight)
     distinct = np.hstack(designs[1:] if rows.x0 is rows.x1 else designs)
-    basis = np.linalg.qr(distinct[:, independent_columns(distinct)])[0] * np.sqrt(len(distinct))
+    basis = qr(distinct[:, independent_columns(distinct)])[0] * np.sqrt(len(distinct))
     loadings = tuple(np.pad(basis.T @ design / len(basis), ((1, 0), (0, 0))) for design in designs)
     members = np.stack([~rows.treated, rows.treated & rows.complete]) & (weight > 0)
     blocks, columns = arm_blocks(*members), np.column_stack([rows.y, basis])
