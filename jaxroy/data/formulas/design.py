@@ -150,7 +150,7 @@ def _identities_but_for_rounding(matrix: np.ndarray, columns: np.ndarray, stored
     kept, errors = np.arange(len(positions)), 2.0**-24 * np.linalg.norm(triangle, axis=0) * single
     # A column of the inverse combines the columns so far into a residual of length 1.
     while (within := errors[kept] @ np.abs(solve_triangular(triangle, np.eye(len(kept)))) >= 1).any():
-        triangle = np.linalg.qr(np.delete(triangle, within.argmax(), axis=1), mode="r")
+        triangle = tall.triangle(np.delete(triangle, within.argmax(), axis=1))
         kept = np.delete(kept, within.argmax())
     return np.delete(positions, kept).tolist()
 

@@ -52,7 +52,7 @@ def nu_line(p: Parameters, squares: Array, data: Data) -> Line:
 
 def sigma0_line(p: Parameters, sigma0: Array, data: Data) -> Line:
     """log sigma0, given the units' scales. Those of units with no rows would hold it back, so they move with it."""
-    seen = data.counts.grid.any(axis=0)
+    seen = jnp.any(data.counts.grid, axis=0)
 
     def moved(shift: Scalar) -> Parameters:
         return p._replace(sigma0=sigma0 * jnp.exp(shift), sigma=p.sigma * jnp.where(seen, 1.0, jnp.exp(shift)))

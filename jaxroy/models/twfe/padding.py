@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxroy.models.parts.priors import Normal
 from jaxroy.models.twfe.coordinates import sections
-from jaxroy.models.twfe.grid import count_rows, group_units
+from jaxroy.models.twfe.grid import Lags, count_rows, group_units
 from jaxroy.models.twfe.parameters import Data
+from jaxroy.numerics.arrays import Array
 from jaxroy.numerics.padding import Padded, with_zeros
 from jaxroy.runtime.devices import on_cpu
 
@@ -38,7 +39,8 @@ def pad(data: Data) -> Padded:
 def _with_units(data: Data, room: int) -> Data:
     lags, y = data.lags, with_zeros(data.y, None, room)
     if lags is not None and lags.gap.shape[1] > 1:
-        lags = lags._make((*(with_zeros(part, None, room) for part in lags[:3]), lags.spans))
+        previous, following, gap = (with_zeros(part, None, room) for part in lags[:3])
+        lags = Lags(previous, following, gap, lags.spans)
     rows, weights = with_zeros(data.rows, None, y.size), with_zeros(data.weights, y.size)
     return dataclasses.replace(
         data,
@@ -56,16 +58,18 @@ def _with_columns(data: Data, width: int) -> Data:
     """A spare column is zero, and its coefficient standard normal."""
     first, count = data.pools.shape[1] - data.effects, width - len(data.x)
 
-    def spread(array: np.ndarray) -> np.ndarray:
+    def spread(array: Array) -> np.ndarray:
         return np.insert(array, [first] * count, 0.0, axis=-1)
 
     law, own = data.prior.coefficients, np.diag(1 - spread(np.ones(len(data.prior.precision))))
-    whitener = spread(spread(np.asarray(law.whitener)).T).T + own
-    law = Normal(spread(np.asarray(law.mean)), whitener, law.constant - count * np.log(2 * np.pi) / 2)
+    whitener = spread(spread(law.whitener).T).T + own
+    law = Normal(spread(law.mean), whitener, law.constant - count * np.log(2 * np.pi) / 2)
     return dataclasses.replace(
         data,
         x=with_zeros(data.x, width),
-        columns=np.int32(len(data.x)),
+        columns=np.array(len(data.x)),
         prior=data.prior._replace(coefficients=law, precision=law.precision),
-        **{name: spread(getattr(data, name)) for name in ("pools", "guess", "information")},
+        pools=spread(data.pools),
+        guess=spread(data.guess),
+        information=spread(data.information),
     )

@@ -120,8 +120,8 @@ def normal_equations(law: Weighted, data: Data) -> tuple[Array, Array, Callable[
     rows = [[periods, period_dense[:, :-1]], [period_dense[:, :-1].T, dense[:, :-1]]]
     shift = [period_dense[:, -1], dense[:, -1]]
     if count:
-        beside = jnp.concatenate([squares[..., free], by_cohort.T], axis=2)
-        beside, effects = sum_by(beside, slot, count), sum_by_pairs(squares, slot, slot, (count, count))
+        beside = sum_by(jnp.concatenate([squares[..., free], by_cohort.T], axis=2), slot, count)
+        effects = sum_by_pairs(squares, slot, slot, (count, count))
         rows = [[jnp.block(rows), beside[:, :-1].T], [beside[:, :-1], effects]]
         shift.append(beside[:, -1])
     if data.absorbed is None:
