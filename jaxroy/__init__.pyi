@@ -19,13 +19,13 @@ from .models import FAMILIES as FAMILIES
 from .models import family_of as family_of
 from .models.custom.function import custom as custom
 from .models.custom.numpyro_model import from_numpyro as from_numpyro
-from .models.family import Model as Model
 from .models.functions import log_density as log_density
 from .models.functions import log_likelihood as log_likelihood
 from .models.functions import simulate as simulate
 from .models.heckman.model import heckman as heckman
 from .models.panel_roy.model import panel_roy as panel_roy
 from .models.roy.model import roy as roy
+from .models.spec import Model as Model
 from .models.sweeps import blocks as blocks
 from .models.tobit.model import tobit as tobit
 from .models.tobit.ratio import ratio_cdf as ratio_cdf

@@ -62,7 +62,7 @@ def measure(kind, sampler, device, draws, began):
     import jax
     from benchmarks import all_cases
 
-    from jaxroy.inference.diagnostics import diagnose
+    from jaxroy.mcmc.diagnostics import diagnose
 
     warnings.simplefilter("ignore")
     case, card = all_cases()[CASES[kind]], jax.devices(device)[0]

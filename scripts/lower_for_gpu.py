@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 import jaxroy as jr
+from jaxroy.inference.sampling import METHODS
 from jaxroy.mcmc import driver, methods
 from jaxroy.mcmc.adaptation.compiled import stacked
 from jaxroy.mcmc.problem import Problem
@@ -156,7 +157,7 @@ def main(argv=None):
         for kind in kinds:
             for number, variant in enumerate(VARIANTS.get(kind, [({}, {})])[: None if arguments.all else 1]):
                 model, label = build(kind, *variant), f"{kind} (variant {number})" if number else kind
-                own = [one for one in methods.METHODS if one != "gibbs" or not isinstance(model.family.gibbs, Lacks)]
+                own = [one for one in METHODS if one != "gibbs" or not isinstance(model.family.gibbs, Lacks)]
                 passed += [attempt(f"{label} {one}", lower_method, model, one, arguments.all) for one in own]
                 if arguments.all:  # NUTS already holds the gradient
                     passed.append(attempt(f"{label} tuning", lower_tuning, model))

@@ -30,7 +30,7 @@ def rejections(laws: int, seed: int = 0, draws: int = 250, **options: Any) -> in
             warnings.simplefilter("ignore", jr.JaxroyWarning)
             model = jr.twfe(table, "l_homicide ~ 1", unit="sid", time="year", cohort="cohort", **options)
             fit = jr.sample(model, seed=law, draws=draws, progress=False)
-        lower, upper = np.quantile(model.family.headline(model, fit.pooled).draws, [0.025, 0.975])
+        lower, upper = np.quantile(model.results.headline(model, fit.pooled).draws, [0.025, 0.975])
         count += bool(lower > 0 or upper < 0)
     return count
 

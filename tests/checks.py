@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxroy as jr
-from jaxroy.inference.diagnostics import effective_size
+from jaxroy.mcmc.diagnostics import effective_size
 
 LIMIT = 4.0  # standard errors: with a hundred comparisons, a right sampler passes for all but one seed in 150
 

@@ -34,7 +34,7 @@ def flags(command):
 def interface():
     """A config's keys are the arguments of these functions."""
     from jaxroy.mcmc.methods import gibbs
-    from jaxroy.models.family import Family
+    from jaxroy.models.spec import Family
 
     functions = {name: getattr(jr, name) for name in jr.__all__}
     functions = {name: item for name, item in functions.items() if callable(item) and not isinstance(item, type)}

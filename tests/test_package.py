@@ -11,7 +11,19 @@ import jaxroy as jr
 from jaxroy.models import FAMILIES
 
 ROOT = Path(jr.__file__).parent
-LAYERS = ("cli", "studies", "output", "analysis", "inference", "models", "mcmc", "numerics", "runtime", "data")
+LAYERS = (
+    "cli",
+    "studies",
+    "output",
+    "analysis",
+    "inference",
+    "models",
+    "mcmc",
+    "moments",
+    "numerics",
+    "runtime",
+    "data",
+)
 
 
 def python(code):

@@ -8,11 +8,12 @@ import pandas as pd
 from jaxroy.analysis.prediction import seeded
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.options import check_choice
-from jaxroy.inference.diagnostics import effective_size
 from jaxroy.inference.fit import Fit, check_fit
+from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.mcmc.evidence import log_evidence
+from jaxroy.models.findings import announce
 from jaxroy.models.parts.priors import by_name
-from jaxroy.models.spec import Model, announce
+from jaxroy.models.spec import Model
 from jaxroy.runtime.precision import float64
 
 _ROUGH = 0.5  # a Monte Carlo error beyond which a log Bayes factor can mislead
@@ -80,7 +81,7 @@ def _without_evidence(model: Model) -> str:
 
 def _difference(first: Model, second: Model) -> str:
     """Why two models' likelihoods are not of the same data; empty if they are."""
-    ours, theirs = (model.family.observed(model) for model in (first, second))
+    ours, theirs = (model.results.observed(model) for model in (first, second))
     if first.kind != second.kind:
         return f"one is a {first.kind} model and the other a {second.kind} model."
     if len(first.table) != len(second.table):

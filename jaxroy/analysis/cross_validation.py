@@ -10,10 +10,11 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.panel import code
-from jaxroy.inference.diagnostics import effective_size
 from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.inference.robust.terms import Terms
-from jaxroy.models.spec import Model, announce
+from jaxroy.mcmc.diagnostics import effective_size
+from jaxroy.models.findings import announce
+from jaxroy.models.spec import Model
 from jaxroy.runtime.precision import float64
 
 

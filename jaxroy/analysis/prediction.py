@@ -42,7 +42,7 @@ def predict(
     table = None if new_data is None else read_table(new_data, fit.model.options.get("encoding"))
     if table is not None and not len(table):
         raise InputError("The new data have no rows.")
-    blocks = fit.model.family.predict(fit.model, some_draws(fit, draws), table, None if kind == "mean" else rng)
+    blocks = fit.model.results.predict(fit.model, some_draws(fit, draws), table, None if kind == "mean" else rng)
     if kind != "draws":
         return pd.concat([pd.DataFrame(_intervals(values, tail), index=index) for index, values in blocks])
     indices, parts = zip(*blocks, strict=True)
@@ -61,7 +61,7 @@ def posterior_predictive(fit: Fit, *, draws: int | None = 200, seed: int | None 
 def replicate_blocks(model: Model, draws: Draws, rng: np.random.Generator) -> Draws:
     """The family's replicates, a few draws at a time, so that its scratch arrays stay small."""
     parts = [
-        model.family.replicate(model, {name: value[block] for name, value in draws.items()}, rng)
+        model.results.replicate(model, {name: value[block] for name, value in draws.items()}, rng)
         for block in row_blocks(len(next(iter(draws.values()))), max(1, len(model.table)))
     ]
     return {name: np.vstack([part[name] for part in parts]) for name in parts[0]}

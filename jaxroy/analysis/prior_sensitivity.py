@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxroy.analysis.tables import effect_draws, parameter_draws
 from jaxroy.data.options import check_flag
-from jaxroy.inference.diagnostics import effective_size
 from jaxroy.inference.fit import Fit, check_fit
+from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.runtime.batching import map_draws
 from jaxroy.runtime.precision import float64
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.options import check_arguments, check_flag, check_number
-from jaxroy.inference.diagnostics import diagnose
 from jaxroy.inference.fit import Fit, check_fit
+from jaxroy.mcmc.diagnostics import diagnose
 from jaxroy.models.spec import Effect, Lacks
-from jaxroy.runtime.precision import float64
+from jaxroy.runtime.precision import float64_if_jax
 
 
 def summary(fit: Fit, *, level: float = 0.95, detail: bool = False) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def summary(fit: Fit, *, level: float = 0.95, detail: bool = False) -> pd.DataFr
     return tabulate(parameter_draws(check_fit(fit), check_flag("detail", detail)), fit.shape, level)
 
 
-@float64()
+@float64_if_jax()
 def effects(fit: Fit, *, level: float = 0.95, percent: bool = False, **options: Any) -> pd.DataFrame:
     """The treatment effects. The other options are on the family's page of the manual.
 
@@ -31,7 +31,7 @@ def effects(fit: Fit, *, level: float = 0.95, percent: bool = False, **options: 
     """
     found = effect_draws(check_fit(fit), **options)
     if check_flag("percent", percent):
-        found = _with_percentages(found, fit.model.family.log_unit(fit.model))
+        found = _with_percentages(found, fit.model.results.log_unit(fit.model))
     return tabulate(found, fit.shape, level)
 
 
@@ -45,7 +45,7 @@ def parameter_draws(fit: Fit, detail: bool = False) -> Iterator[Effect]:
 
 def effect_draws(fit: Fit, **options: Any) -> Iterable[Effect]:
     """The family's effects, draw by draw. They are computed lazily, so consume them inside `float64`."""
-    if isinstance(compute := fit.model.family.effects, Lacks):
+    if isinstance(compute := fit.model.results.effects, Lacks):
         compute()
     options = check_arguments(f"effects of a {fit.model.kind} fit", options, compute, skip=3)
     return compute(fit.model, fit.pooled, fit.generator(), **options)

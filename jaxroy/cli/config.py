@@ -52,12 +52,14 @@ def check_effects(model: Model, options: dict[str, Any]) -> None:
         check_flag("percent", options.pop("percent", False))
         if options:
             with jaxroy.float64(), np.errstate(all="ignore"):
-                if isinstance(model.family.problem, Lacks):
+                if model.equations:
+                    draws = model.equations.draw(model, 8, rng)
+                elif isinstance(model.family.problem, Lacks):
                     draws = model.family.draw_prior(model, 8, rng)
                 else:
                     start = jaxroy.log_density(model)[1]
                     draws = model.family.constrain(model, start + 0.01 * rng.standard_normal((8, len(start))))
-                collections.deque(model.family.effects(model, draws, rng, **options), maxlen=0)
+                collections.deque(model.results.effects(model, draws, rng, **options), maxlen=0)
     except InputError as error:
         raise InputError(f"[effects] {error}") from None
     except (LookupError, TypeError, ValueError) as error:

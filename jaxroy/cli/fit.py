@@ -39,8 +39,9 @@ def run(arguments: argparse.Namespace) -> int:
     from jaxroy.inference.checkpoint import open_checkpoint
     from jaxroy.inference.resources import describe_devices, use_device
     from jaxroy.inference.sampling import check_settings, run_sampler, show_progress
-    from jaxroy.inference.wording import beside_2sls, headline, terminal_table
+    from jaxroy.inference.wording import headline, terminal_table
     from jaxroy.mcmc.driver import SamplerError
+    from jaxroy.models.wording import beside_2sls
     from jaxroy.output.folder import claim
     from jaxroy.output.run import write_run
 

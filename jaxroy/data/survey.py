@@ -1,7 +1,7 @@
 """Sampling weights and clusters: from a constructor's arguments and its table to checked arrays.
 
 A constructor calls `check_survey`, selects the `columns` of the result with its own but does not drop rows for them,
-and calls `drop_weightless` and then `read` on the rows that are otherwise complete. It announces `Survey.warnings`.
+and calls `drop_weightless` and then `read` on the rows that are otherwise complete.
 """
 
 import dataclasses
@@ -15,11 +15,8 @@ from jaxroy.data.columns import as_numbers, lookalikes
 from jaxroy.data.errors import InputError, name_rows
 from jaxroy.data.options import check_flag, check_name
 from jaxroy.data.panel import Coding, code
-from jaxroy.data.table import Rows
+from jaxroy.data.table import RowCount
 
-_FEW_CLUSTERS = 30
-_DOMINANT_SHARE = 0.2
-_EXTREME_LOSS = 4.0  # the factor by which unequal weights shrink the effective sample
 _WEIGHT_BITS = 32  # relative weights are rounded to these, so that a rescaled column gives the very same numbers
 
 
@@ -63,43 +60,6 @@ class Survey:
         clusters = None if self.clusters is None else self.clusters[first]
         return dataclasses.replace(self, weights=_relative(means), clusters=clusters)
 
-    def warnings(self, thing: str = "row") -> list[str]:
-        """What makes its intervals doubtful. `thing` is what it has a weight for: a row, or a unit."""
-        if not self.robust:
-            named = {"weights": self.weight_column, "clusters": self.cluster_column}
-            ignored = " and ".join(f"the {what} in {name}" for what, name in named.items() if name)
-            message = f"With robust=False the intervals take no account of {ignored}, and may be far too narrow."
-            return [f"{message} Leave robust out before you report them."] if ignored else []
-        return self._weight_warnings(thing) + self._cluster_warnings()
-
-    def _weight_warnings(self, thing: str) -> list[str]:
-        count, loss, largest = len(self.weights), np.mean(self.weights**2), self.weights.max()
-        if loss < _EXTREME_LOSS and largest < max(10.0, _DOMINANT_SHARE * count / 2):
-            return []
-        return [
-            f"The weights in {self.weight_column} are extreme: the heaviest {thing} has {largest / count:.1%} of the "
-            f"total, and the {count:,} {thing}s count for about {count / loss:,.0f}. The intervals have a small-sample "
-            "correction, but the estimates lean on a few heavy ones. Check those weights, or trim them."
-        ]
-
-    def _cluster_warnings(self) -> list[str]:
-        if self.clusters is None:
-            return []
-        shares, notes = self.shares, []
-        count, effective = len(shares), 1 / (shares**2).sum()
-        if count < _FEW_CLUSTERS:
-            notes.append(
-                f"There are few clusters: {self.cluster_column} has only {count}. The intervals have a small-sample "
-                "correction, which widens them, but their coverage is only approximate."
-            )
-        if shares.max() > max(_DOMINANT_SHARE, 1.5 / count):
-            notes.append(
-                f"One cluster dominates: the largest in {self.cluster_column} holds {shares.max():.0%} of the sample, "
-                f"so the {count:,} clusters count for about {effective:.0f}. The intervals have a small-sample "
-                "correction, but the estimates lean on that cluster. Refit without it to see how much."
-            )
-        return notes
-
 
 @dataclass(frozen=True)
 class SurveyOptions:
@@ -113,14 +73,14 @@ class SurveyOptions:
     def columns(self) -> list[str]:
         return [name for name in (self.weights, self.cluster) if name]
 
-    def drop_weightless(self, table: pd.DataFrame, counts: Rows, notes: list[str]) -> tuple[pd.DataFrame, Rows]:
+    def drop_weightless(self, table: pd.DataFrame, counts: RowCount, notes: list[str]) -> tuple[pd.DataFrame, RowCount]:
         """The table without its rows of weight zero, which `notes` and the counts record."""
         if not self.weights or not (dropped := int((zero := self.given_weights(table) == 0).sum())):
             return table, counts
         if zero.all():
             raise InputError(f"Every weight in {self.weights} is zero, which leaves no row to fit.")
         notes.append(f"Dropped {dropped:,} of {len(table):,} rows whose weight in {self.weights} is zero.")
-        return table[~zero], Rows(counts.given, len(table) - dropped, {**counts.reasons, "zero weight": dropped})
+        return table[~zero], RowCount(counts.given, len(table) - dropped, {**counts.reasons, "zero weight": dropped})
 
     def read(self, table: pd.DataFrame, notes: list[str]) -> Survey:
         """The survey of the rows that the model uses, in their final order."""

@@ -18,7 +18,7 @@ TEXT_CODES = "jaxroy_text_codes"  # the key in a table's attrs for the columns o
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowCount:
     """How many rows came, and why some were left out: missing values by column, or a model's own reason."""
 
     given: int
@@ -63,7 +63,7 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str], notes: list[str]) ->
     return columns
 
 
-def complete_rows(table: pd.DataFrame, notes: list[str], optional: Iterable[str] = ()) -> tuple[pd.DataFrame, Rows]:
+def complete_rows(table: pd.DataFrame, notes: list[str], optional: Iterable[str] = ()) -> tuple[pd.DataFrame, RowCount]:
     """Drop every row that lacks a value outside the `optional` columns, and say so in `notes`."""
     notes += table.attrs.pop(NOTES, ())
     missing = table.drop(columns=list(optional)).isna()
@@ -81,7 +81,7 @@ def complete_rows(table: pd.DataFrame, notes: list[str], optional: Iterable[str]
         kept = kept.copy(deep=False)
         for name in (name for name in table if is_text(table[name])):  # its only words may have been in those rows
             kept[name] = clean(kept[name]).array
-    return kept, Rows(len(table), len(kept), counts)
+    return kept, RowCount(len(table), len(kept), counts)
 
 
 def _computed(frame: pd.DataFrame, text: str, notes: list[str]) -> pd.Series:

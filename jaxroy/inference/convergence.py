@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxroy.inference.diagnostics import mixing
 from jaxroy.mcmc.adaptation.modes import Mode
+from jaxroy.mcmc.diagnostics import mixing
+from jaxroy.models.findings import CONVERGENCE, Finding
 from jaxroy.models.spec import Draws, Model
 from jaxroy.runtime.threads import side_by_side
 
@@ -16,8 +17,8 @@ _SERIOUS_MODE = 0.01
 _SAMPLE = 32
 
 
-def convergence(model: Model, draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> tuple[bool, list[str]]:
-    """Whether the parameters of the default summary converged, and the warnings."""
+def convergence(model: Model, draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> tuple[bool, list[Finding]]:
+    """Whether the parameters of the default summary converged, and the findings."""
     reported = [name for name in model.dims if name not in model.detail]
     names = [entry for name in reported for entry in model.names(name)]
     stacked = np.concatenate([draws[name].reshape(*draws[name].shape[:2], -1) for name in reported], axis=2)
@@ -34,16 +35,19 @@ def convergence(model: Model, draws: dict[str, np.ndarray], stats: dict[str, np.
     )
     diverged = float(np.mean(stats["diverging"])) if "diverging" in stats else 0.0
     converged = bool(r_hat.max() <= _FAILED_R_HAT and ess.min() >= _FAILED_ESS and diverged <= _FAILED_DIVERGENCES)
-    notes = []
     if not converged:
-        notes.append(f"The chains did not converge: {worst}. Do not report these results; raise draws or thin.")
+        message = f"The chains did not converge: {worst}. Do not report these results; raise draws or thin."
+        found = Finding(CONVERGENCE, "failed", "The chains did not converge", "Raise draws or thin", message)
     elif r_hat.max() > _ROUGH_R_HAT or ess.min() < _ROUGH_ESS:
-        notes.append(f"The intervals are rough: {worst}. Raise draws or thin before you publish them.")
+        message = f"The intervals are rough: {worst}. Raise draws or thin before you publish them."
+        found = Finding(CONVERGENCE, "warning", "There are too few effective draws", "Raise draws or thin", message)
+    else:
+        found = Finding(CONVERGENCE, "passed", "R-hat at most 1.01, and 400 or more effective draws")
     # Slow mixing with even one divergence is the mark of a funnel, which more draws do not cure.
-    return converged, notes + kernel_warnings(stats, tolerated=0.0 if notes else _ROUGH_DIVERGENCES)
+    return converged, [found, *check_kernels(stats, tolerated=0.0 if found.troubled else _ROUGH_DIVERGENCES)]
 
 
-def kernel_warnings(stats: dict[str, np.ndarray], tolerated: float = _ROUGH_DIVERGENCES) -> list[str]:
+def check_kernels(stats: dict[str, np.ndarray], tolerated: float = _ROUGH_DIVERGENCES) -> list[Finding]:
     """Divergences past the `tolerated` share, and the blocks of a sweep that hardly move."""
     notes = []
     if (diverged := np.mean(stats.get("diverging", 0.0))) > tolerated:
@@ -51,12 +55,13 @@ def kernel_warnings(stats: dict[str, np.ndarray], tolerated: float = _ROUGH_DIVE
         where = f" in the block {blocks}" if blocks else ""
         share = f"{100 * diverged:.3g}%"
         notes.append(f"{share} of the trajectories diverged{where}, so a part of the posterior may have been missed.")
-    return notes + [
+    notes += [
         f"The block {block} accepted {rate:.1%} of its proposals, so what it draws has hardly moved. "
         'Raise thin, or use method="auto".'
         for block, rate in _by_block(stats, "acceptance_rate").items()
         if rate < _STUCK_BLOCK
     ]
+    return [Finding(CONVERGENCE, "warning", "The sampler struggled", "Compare with another method", n) for n in notes]
 
 
 def _by_block(stats: dict[str, np.ndarray], statistic: str) -> dict[str, float]:
@@ -70,9 +75,8 @@ def describe_modes(
     """Each mode's weight and headline effect. `nearest` is each draw's mode, if the draws weigh the modes."""
     if not modes:
         return ()
-    family = model.family
-    peaks = family.constrain(model, np.stack([mode.position for mode in modes]))
-    at_peaks = family.headline(model, peaks)
+    peaks = model.family.constrain(model, np.stack([mode.position for mode in modes]))
+    at_peaks = model.results.headline(model, peaks)
     weights, effects = np.array([mode.weight for mode in modes]), at_peaks.draws.copy()
     if nearest is not None:
         counts = np.bincount(nearest, minlength=len(weights))
@@ -98,20 +102,24 @@ def _mean_effect(model: Model, draws: Draws) -> float:
     """
     some = {name: value[:: -(-len(value) // _SAMPLE)] for name, value in draws.items()}
     points = {name: np.stack([draws[name].mean(axis=0), part.mean(axis=0), *part]) for name, part in some.items()}
-    values = model.family.headline(model, points).draws
+    values = model.results.headline(model, points).draws
     return float(values[0] + values[2:].mean() - values[1])
 
 
-def mode_warnings(modes: tuple[dict[str, Any], ...], weighed: bool) -> list[str]:
+def check_modes(modes: tuple[dict[str, Any], ...], weighed: bool) -> list[Finding]:
+    """`weighed` says whether the sampler moves freely between them. A sampler that sought none has no finding."""
     serious = [mode for mode in modes if mode["weight"] >= _SERIOUS_MODE]
     if len(serious) < 2:
-        return []
+        return [Finding("One mode", "passed", "No other with 1% of the mass was found")] if modes else []
     each = "; ".join(
         f"weight {mode['weight']:.0%} with {mode['effect_name'].upper()} {mode['effect']:.3g}" for mode in serious
     )
-    advice = (
-        "The results weigh them all, but a mean and an interval hide the split, and maximum likelihood may stop at any."
-        if weighed
-        else 'This method crosses between modes rarely and may weigh them wrongly; method="auto" does not.'
-    )
-    return [f"The posterior has {len(serious)} modes: {each}. {advice}"]
+    if weighed:
+        result, advice = "The posterior has several modes", "Report fit.modes beside the mean"
+        meaning = "The results weigh them all, but a mean and an interval hide the split."
+    else:
+        result, advice = "The modes may be misweighed", 'Sample with method="auto"'
+        meaning = 'This method crosses between modes rarely and may weigh them wrongly; method="auto" does not.'
+    return [
+        Finding("One mode", "warning", result, advice, f"The posterior has {len(serious)} modes: {each}. {meaning}")
+    ]

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxroy.data.errors import InputError
 from jaxroy.inference import wording
+from jaxroy.models.findings import AGAINST_2SLS, Finding, warnings_of
 from jaxroy.models.spec import Draws, Model, Spread, TwoStage
+from jaxroy.models.wording import beside_2sls, count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,12 +27,21 @@ class Fit:
     settings: dict[str, Any]  # the arguments of `sample`
     sampler: dict[str, Any]  # the kernel that ran, and how it was tuned
     modes: tuple[dict[str, Any], ...]  # each with its weight, its headline effect and its scalar parameters
-    warnings: tuple[str, ...]  # the model's, then the posterior's
+    findings: tuple[Finding, ...]  # the model's, then the posterior's
     converged: bool
     seconds: dict[str, float]
     spreads: dict[str, Spread] = field(default_factory=dict)  # each key effect's sandwich SD over its SD as sampled
     sampled: dict[str, np.ndarray] | None = None  # of a robust fit: the chains before their adjustment
-    iv: TwoStage | None = None  # of a selection model with an instrument
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return warnings_of(self.findings)
+
+    @property
+    def iv(self) -> TwoStage | None:
+        """Of a model that was checked against an instrument."""
+        measured = (found.figures for found in self.findings if found.check == AGAINST_2SLS and found.figures)
+        return next((TwoStage(**figures) for figures in measured), None)
 
     @property
     def unadjusted(self) -> Self:
@@ -51,9 +62,7 @@ class Fit:
 
     def generator(self, seed: int | None = None) -> np.random.Generator:
         """Random numbers for work after sampling: the same every time, unless `seed` is given."""
-        return np.random.default_rng(
-            np.random.SeedSequence(self.settings["seed"] if seed is None else seed, spawn_key=(2,))
-        )
+        return seeded(self.settings["seed"] if seed is None else seed, 2)
 
     def __repr__(self) -> str:
         run, effect = self._synopsis()
@@ -69,11 +78,26 @@ class Fit:
 
     def _synopsis(self) -> tuple[str, str]:
         (chains, draws), state = self.shape, "converged" if self.converged else "NOT converged"
-        size = f"{wording.count(chains, 'chain')} of {wording.count(draws, 'draw')}"
-        run = f"{self.model.kind} fit of {self.model.rows.used:,} rows: {size}, {state}"
+        how = f"{count(chains, 'chain')} of {count(draws, 'draw')}, {state}"
+        if estimator := self.sampler.get("estimator"):
+            how = f"{estimator}, {count(chains * draws, 'independent draw')}"
+        run = f"{self.model.kind} fit of {self.model.rows.used:,} rows: {how}"
         run += f"\n  {wording.capitalised(design)}." if (design := wording.survey(self.model)) else ""
-        beside = f" For the instrument's own estimand, {wording.beside_2sls(self.iv)}." if self.iv else ""
+        beside = f" For the instrument's own estimand, {beside_2sls(self.iv)}." if self.iv else ""
         return run, f"{wording.headline(self.model, self.pooled)}{beside}"
+
+
+def seeded(seed: int, purpose: int) -> np.random.Generator:
+    """Each purpose has a stream of its own, so that work on one changes no other."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose,)))
+
+
+def by_chain(pooled: Draws, shape: tuple[int, ...]) -> Draws:
+    return {name: value.reshape(*shape, *value.shape[1:]) for name, value in pooled.items()}
+
+
+def run_checks(model: Model, draws: Draws, rng: np.random.Generator) -> list[Finding]:
+    return [finding for check in model.results.checks for finding in check(model, draws, rng)]
 
 
 def check_fit(fit: Any) -> Fit:

@@ -14,8 +14,9 @@ from jaxroy.mcmc.compose import Block, blocks_of, run_block, step_of
 from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.mcmc.methods import Gibbs
 from jaxroy.models import custom
+from jaxroy.models.findings import announce
 from jaxroy.models.joint_law import JointLaw, by_position, joint_law_of
-from jaxroy.models.spec import Model, announce, check_model
+from jaxroy.models.spec import Model, check_model
 from jaxroy.models.sweeps import with_blocks
 from jaxroy.numerics.arrays import Array, PyTree
 from jaxroy.runtime.batching import map_draws

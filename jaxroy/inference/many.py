@@ -8,17 +8,10 @@ from typing import Any
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_flag
+from jaxroy.inference.chains import assemble, tune, tune_and_sample, tuning_rng
 from jaxroy.inference.fit import Fit
 from jaxroy.inference.predictive_check import with_predictive_check
-from jaxroy.inference.sampling import (
-    assemble,
-    check_settings,
-    method_for,
-    show_progress,
-    tune,
-    tune_and_sample,
-    tuning_rng,
-)
+from jaxroy.inference.sampling import check_settings, draw_independently, method_for, show_progress
 from jaxroy.mcmc.adaptation.compiled.stacked import tune_together
 from jaxroy.mcmc.compose import Block, blocks_of
 from jaxroy.mcmc.driver import Chains, Sampler
@@ -26,7 +19,8 @@ from jaxroy.mcmc.methods import auto_from
 from jaxroy.mcmc.retry import run_with_retries
 from jaxroy.mcmc.stacking import run_stacked
 from jaxroy.models import custom
-from jaxroy.models.spec import Model, announce, check_model, standard_problem, standard_sampler
+from jaxroy.models.findings import announce
+from jaxroy.models.spec import Model, check_model, standard_problem, standard_sampler
 from jaxroy.models.sweeps import sweep_from, with_blocks
 from jaxroy.runtime.devices import devices, on_cpu
 from jaxroy.runtime.precision import float64
@@ -103,13 +97,16 @@ def fits_at_a_time(cpu: bool) -> int:
 
 def fit_together(runs: Runs, guard: Guard, stacked: bool) -> Iterator[tuple[int, Fit]]:
     """The fit of each model, by its place, under settings that differ only in the seed. One that fails is left out."""
-    return _fit_in_stacks(runs, guard) if stacked and runs else _fit_apart(runs, guard)
+    stack = {place: run for place, run in runs.items() if stacked and not run[0].equations}
+    yield from _fit_apart({place: run for place, run in runs.items() if place not in stack}, guard)
+    yield from _fit_in_stacks(stack, guard) if stack else ()
 
 
 def _fit_apart(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
     def attempt(run: tuple[Model, dict[str, Any]]) -> Fit | Exception:
+        model, settings = run
         try:
-            return tune_and_sample(*run)
+            return draw_independently(model, model.equations, settings) if model.equations else tune_and_sample(*run)
         except Exception as error:
             return error
 

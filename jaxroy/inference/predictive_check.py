@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.inference.fit import Fit
+from jaxroy.models.findings import Finding
 from jaxroy.models.spec import Draws, Lacks, row_blocks
 
 _TOLERABLE = 0.05  # a gap in shares that is not worth a warning, however many rows show it
@@ -39,8 +40,13 @@ class Check(NamedTuple):
 
 
 def with_predictive_check(fit: Fit) -> Fit:
-    worry = misfit(fit)
-    return dataclasses.replace(fit, warnings=(*fit.warnings, worry)) if worry else fit
+    if fit.model.means_only or isinstance(fit.model.results.replicate, Lacks):
+        return fit
+    found = Finding("Predictive check", "passed", "Replicates look like the data")
+    if worry := misfit(fit):
+        advice = fit.model.family.fewer_assumptions
+        found = Finding(found.check, "warning", "The model misses the data's shape", advice, worry)
+    return dataclasses.replace(fit, findings=(*fit.findings, found))
 
 
 def misfit(fit: Fit) -> str:
@@ -48,8 +54,6 @@ def misfit(fit: Fit) -> str:
 
     A first look, at very few replicates, clears most fits. Only the others pay for enough of them to measure chance.
     """
-    if fit.model.means_only or isinstance(fit.model.family.replicate, Lacks):
-        return ""
     rows = len(fit.model.table)
     first_look = _gaps(fit, int(np.clip(2**12 // rows, 2, 4)))
     if all(gaps[0] <= max(_TOLERABLE, 1.25 * gaps[1:].mean()) for _, gaps in first_look):
@@ -69,13 +73,15 @@ def measure(fit: Fit, replicates: int) -> list[tuple[Check, np.ndarray]]:
     """Each check with its shares: in the data, then in each of the replicates, which are of evenly spaced draws."""
     model, rng, rows = fit.model, fit.generator(), len(fit.model.table)
     counted = rng.choice(rows, _MOST_ROWS, replace=False) if rows > _MOST_ROWS else slice(None)
-    observed = {name: np.asarray(values, dtype=float)[counted] for name, values in model.family.observed(model).items()}
+    observed = {
+        name: np.asarray(values, dtype=float)[counted] for name, values in model.results.observed(model).items()
+    }
     weights, checks = model.survey.weights[counted], list(_checks(observed))
     shares = [[check.shares({name: values[None] for name, values in observed.items()}, weights)] for check in checks]
     places = (2 * np.arange(replicates) + 1) * fit.shape[0] * fit.shape[1] // (2 * replicates)
     for block in row_blocks(replicates, rows):
         draws = {name: value[np.divmod(places[block], fit.shape[1])] for name, value in fit.draws.items()}
-        responses = {name: values[:, counted] for name, values in model.family.replicate(model, draws, rng).items()}
+        responses = {name: values[:, counted] for name, values in model.results.replicate(model, draws, rng).items()}
         for check, found in zip(checks, shares, strict=True):
             found.append(check.shares(responses, weights))
     return [(check, np.vstack(found)) for check, found in zip(checks, shares, strict=True)]

@@ -5,27 +5,22 @@ import inspect
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_choice, check_count, check_flag
-from jaxroy.inference import convergence
-from jaxroy.inference.fit import Fit
-from jaxroy.inference.instrument import check_instrument
+from jaxroy.inference.fit import Fit, by_chain, run_checks, seeded
 from jaxroy.inference.predictive_check import with_predictive_check
 from jaxroy.inference.resources import check_memory
-from jaxroy.inference.robust.adjustment import robustify
-from jaxroy.mcmc.background_compilation import compiling_in_background
-from jaxroy.mcmc.compose import Block
-from jaxroy.mcmc.driver import Chains, Chunks, Sampler, run_chains, run_chunks
-from jaxroy.mcmc.methods import METHODS
-from jaxroy.mcmc.retry import run_with_retries
-from jaxroy.models.spec import Draws, Model, announce, check_model
-from jaxroy.models.sweeps import with_blocks
-from jaxroy.runtime.precision import float64
+from jaxroy.models.findings import announce
+from jaxroy.models.spec import Equations, Model, check_model
+from jaxroy.runtime.precision import float64, float64_if_jax
 
+if TYPE_CHECKING:
+    from jaxroy.mcmc.compose import Block
+    from jaxroy.mcmc.driver import Chunks
+
+METHODS = ("auto", "gibbs", "nuts")
 _LONGEST_CHAIN = 100_000_000  # random keys are indexed by a 32-bit count, and a kernel may take dozens of steps a draw
 
 
@@ -39,9 +34,11 @@ def sample(
     thin: int = 1,
     method: str = "auto",
     progress: bool | None = None,
-    blocks: Mapping[str, Block] | Sequence[Block] | None = None,
+    blocks: "Mapping[str, Block] | Sequence[Block] | None" = None,
 ) -> Fit:
     """Draw from the model's posterior.
+
+    A model of the means has independent draws, chains times draws of them, and needs no `warmup` or `thin`.
 
     Args:
         seed: The same seed gives the same draws on the same machine and versions.
@@ -55,8 +52,13 @@ def sample(
     """
     model, method = check_model("sample", model), method_for(method, blocks)
     given = {"seed": seed, "chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "method": method}
-    fit = run_sampler(with_blocks(model, blocks), check_settings(model, given), progress)
-    announce(fit.warnings[len(model.warnings) :])
+    settings, swept = check_settings(model, given), model
+    if blocks is not None:
+        from jaxroy.models.sweeps import with_blocks
+
+        swept = with_blocks(model, blocks)
+    fit = run_sampler(swept, settings, progress)
+    announce(fit.findings[len(model.findings) :])
     return dataclasses.replace(fit, model=model)
 
 
@@ -77,6 +79,8 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
         "thin": check_count("thin", given["thin"]),
         "method": check_choice("method", given["method"], METHODS),
     }
+    if model.equations and settings["method"] != "auto":
+        raise InputError(f'method="{settings["method"]}" samples a chain. {model.equations.no_likelihood}')
     check_memory(model, settings["chains"], settings["draws"])
     if (length := (settings["warmup"] or 0) + settings["draws"] * settings["thin"]) > _LONGEST_CHAIN:
         raise InputError(f"warmup + draws * thin is {length:,}, above the limit of {_LONGEST_CHAIN:,} for one chain.")
@@ -87,67 +91,23 @@ def show_progress(progress: bool | None) -> bool:
     return sys.stderr.isatty() if progress is None else check_flag("progress", progress)
 
 
-@float64()
-def run_sampler(model: Model, settings: dict[str, Any], progress: bool | None, chunks: Chunks = run_chunks) -> Fit:
-    return with_predictive_check(tune_and_sample(model, settings, show_progress(progress), chunks))
+def run_sampler(model: Model, settings: dict[str, Any], progress: bool | None, chunks: "Chunks | None" = None) -> Fit:
+    """By the model's engine. `chunks` may stand in for the driver's loop over a chain."""
+    shown = show_progress(progress)
+    if model.equations:
+        return draw_independently(model, model.equations, settings)
+    from jaxroy.inference.chains import run_chunks, tune_and_sample
+
+    with float64():
+        return with_predictive_check(tune_and_sample(model, settings, shown, chunks or run_chunks))
 
 
-def tune_and_sample(model: Model, settings: dict[str, Any], progress: bool = False, chunks: Chunks = run_chunks) -> Fit:
-    """Tune a sampler and run it, and again with a safer one for as long as the draws call for that."""
-    run = settings["seed"], settings["draws"], settings["warmup"], settings["thin"], progress
-    began = time.perf_counter()
-    with compiling_in_background():
-        sampler = tune(model, settings)
-    tuned = time.perf_counter()
-    sampler, result = run_with_retries([sampler], lambda waiting: [run_chains(waiting[0], *run, chunks=chunks)])[0]
-    seconds = {"tuning": tuned - began, "sampling": time.perf_counter() - tuned}
-    return assemble(model, settings, sampler, result, seconds)
-
-
-def tune(model: Model, settings: dict[str, Any]) -> Sampler:
-    """The sampler for these settings. It depends on nothing but the model and the seed."""
-    return model.family.sampler(model, settings["method"], settings["chains"], tuning_rng(settings))
-
-
-def tuning_rng(settings: dict[str, Any]) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(settings["seed"], spawn_key=(0,)))
-
-
-def assemble(
-    model: Model, settings: dict[str, Any], sampler: Sampler, result: Chains, seconds: dict[str, float]
-) -> Fit:
-    """Name the draws, judge them as sampled, and adjust them if the model is robust."""
-    began = time.perf_counter()
-    shape = result.positions.shape[:2]
-    positions = result.positions.reshape(shape[0] * shape[1], -1)
-    pooled = model.family.constrain(model, positions)
-    sampled = _by_chain(pooled, shape)
-    converged, notes = convergence.convergence(model, sampled, result.stats)
-    rng = np.random.default_rng(np.random.SeedSequence(settings["seed"], spawn_key=(5,)))
-    robustness, peaks, nearest = robustify(model, sampler, positions, pooled, rng)
-    modes = convergence.describe_modes(model, peaks, nearest, robustness.draws)
-    notes += convergence.mode_warnings(modes, nearest is not None) + model.family.check(model, pooled)
-    iv, doubts = check_instrument(model, robustness.draws, rng)
-    warnings = (*model.warnings, *notes, *robustness.warnings, *doubts)
-    warmup = sampler.warmup if settings["warmup"] is None else settings["warmup"]
-    record = {"kernel": sampler.name, "warmup": warmup, "stride": sampler.stride, **sampler.facts}
-    seconds = {**seconds, "diagnostics": time.perf_counter() - began}
-    draws, unadjusted = _by_chain(robustness.draws, shape), sampled if model.survey.robust else None
-    return Fit(
-        model,
-        draws,
-        result.stats,
-        settings,
-        record,
-        modes,
-        warnings,
-        converged,
-        seconds,
-        robustness.spreads,
-        unadjusted,
-        iv,
-    )
-
-
-def _by_chain(pooled: Draws, shape: tuple[int, ...]) -> Draws:
-    return {name: value.reshape(*shape, *value.shape[1:]) for name, value in pooled.items()}
+@float64_if_jax()
+def draw_independently(model: Model, equations: Equations, settings: dict[str, Any]) -> Fit:
+    began, shape = time.perf_counter(), (settings["chains"], settings["draws"])
+    found = equations.draw(model, shape[0] * shape[1], seeded(settings["seed"], 0))
+    draws, drawn = {name: found[name] for name in model.dims}, time.perf_counter()
+    findings = (*model.findings, *run_checks(model, draws, seeded(settings["seed"], 5)))
+    record = {"kernel": "independent draws", "estimator": equations.name, "warmup": 0, "stride": 1}
+    seconds = {"sampling": drawn - began, "diagnostics": time.perf_counter() - drawn}
+    return Fit(model, by_chain(draws, shape), {}, settings, record, (), findings, True, seconds)

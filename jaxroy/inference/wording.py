@@ -1,6 +1,5 @@
 """Estimates as text, for the terminal, the report and tables for papers."""
 
-import math
 import textwrap
 from typing import Any, NamedTuple
 
@@ -8,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.inference.names import by_stem, spoken
-from jaxroy.models.charts import Description, percent, spread
-from jaxroy.models.spec import Draws, Model, TwoStage
-from jaxroy.runtime.precision import float64
+from jaxroy.models.charts import Description
+from jaxroy.models.parts.figures import percent, spread
+from jaxroy.models.spec import Draws, Model
+from jaxroy.models.wording import decimals, number
+from jaxroy.runtime.precision import float64_if_jax
 
 _STATISTICS = ("mean", "sd", "lower", "median", "upper")
 _MANY_ROWS, _FIRST_ROWS = 25, 5
@@ -36,7 +37,7 @@ class Headline(NamedTuple):
 
 
 def describe(model: Model) -> Description:
-    own = model.family.describe
+    own = model.results.describe
     return own(model) if own else Description(f"{model.kind} model", "The headline effect", "", {})
 
 
@@ -50,9 +51,9 @@ def survey(model: Model) -> str:
     return "; ".join(parts)
 
 
-@float64()
+@float64_if_jax()
 def headline(model: Model, draws: Draws, level: float = 0.95) -> Headline:
-    effect = model.family.headline(model, draws)
+    effect = model.results.headline(model, draws)
     values = np.asarray(effect.draws, dtype=float)
     lower, median, upper = spread(values, level)
     statistic, centre = ("mean", values.mean()) if effect.has_mean else ("median", median)
@@ -63,30 +64,6 @@ def headline(model: Model, draws: Draws, level: float = 0.95) -> Headline:
     return Headline(
         spoken(effect.name), subject, estimate, statistic, f"{low} to {high}", percent(level), positive, effect.note
     )
-
-
-def beside_2sls(iv: TwoStage) -> str:
-    estimate, se, model, sd = (number(value, decimals(min(iv.se, iv.sd) * 10, iv.estimate)) for value in iv)
-    return f"2SLS gives {estimate} (SE {se}) where the model gives {model} (SD {sd})"
-
-
-def decimals(width: float, size: float) -> int:
-    """The decimal places that show three digits of an interval's width, or of the estimate if it has no width."""
-    scale = width if width > 1e-12 * abs(size) else abs(size)
-    return 2 - math.floor(math.log10(scale)) if 0 < scale < math.inf else 0
-
-
-def number(value: float, places: int) -> str:
-    """Empty for NaN, and in scientific notation where plain digits would be hard to count."""
-    if math.isnan(value):
-        return ""
-    if value and math.isfinite(value) and (places > 6 and abs(value) < 1e-3 or abs(value) >= 1e9):
-        return f"{value:.{min(12, max(2, places + math.floor(math.log10(abs(value)))))}e}"
-    return f"{value:z,.{min(12, max(0, places))}f}"
-
-
-def count(size: int, thing: str) -> str:
-    return f"{size:,} {thing}{'' if size == 1 else 's'}"
 
 
 def cells(row: Any, places: int | None = None) -> dict[str, str]:

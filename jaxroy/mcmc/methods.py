@@ -24,7 +24,6 @@ from jaxroy.numerics.padding import with_zeros
 from jaxroy.runtime.devices import block_scale, on_cpu
 from jaxroy.runtime.programs import program
 
-METHODS = ("auto", "gibbs", "nuts")
 _POOR = 0.04  # below this importance efficiency, gradients buy an effective draw more cheaply than proposals do
 _POOR_WITH_MANY = 0.3  # in many dimensions the weights have long tails, and that happens sooner
 _STICKY, _STUCK = 0.3, 1.0  # times stuck that show mass which the proposal misses and its pilot sample did not see

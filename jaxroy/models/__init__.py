@@ -1,10 +1,10 @@
-"""The model families. Each is a folder whose `FAMILY` gives the rest of the library all that it needs."""
+"""The model families. Each is a folder whose `KIND` gives the rest of the library all that it needs."""
 
 import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxroy.models.spec import Family
+    from jaxroy.models.spec import Kind
 
 FAMILIES = (
     "roy",
@@ -15,8 +15,8 @@ FAMILIES = (
 )
 
 
-def family_of(kind: str) -> "Family":
-    """The functions of one of `FAMILIES`, by its name."""
+def family_of(kind: str) -> "Kind":
+    """The constructor and the simulator of one of `FAMILIES`, by its name."""
     from jaxroy.data.options import check_choice
 
-    return importlib.import_module(f"jaxroy.models.{check_choice('kind', kind, FAMILIES)}").FAMILY
+    return importlib.import_module(f"jaxroy.models.{check_choice('kind', kind, FAMILIES)}").KIND

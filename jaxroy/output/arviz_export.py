@@ -10,7 +10,8 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_flag
 from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.inference.resources import memory_limit
-from jaxroy.models.spec import Lacks, announce
+from jaxroy.models.findings import announce
+from jaxroy.models.spec import Lacks
 from jaxroy.output.storage import AXES, Group, sampled_groups
 
 _ORDINARY = 1e9  # the most bytes that a group of draws by rows takes unasked
@@ -33,7 +34,7 @@ def to_arviz(
 
     model, rng, groups = check_fit(fit).model, seeded(fit, seed), sampled_groups(fit)
     if not isinstance(model.family.pointwise, Lacks) or log_likelihood or posterior_predictive:
-        observed, labels = model.family.observed(model), held_out(model)
+        observed, labels = model.results.observed(model), held_out(model)
         names = {name: f"{name}_" if name in (*AXES, "row", "unit", "cluster") else name for name in observed}
         counts, rows = {axis: groups["posterior"][axis] for axis in AXES}, len(model.table)
         groups["observed_data"] = {names[name]: (("row",), values) for name, values in observed.items()}
@@ -43,7 +44,7 @@ def to_arviz(
             units: Group = {} if axis == "row" else {axis: ((axis,), np.asarray(labels.to_flat_index()))}
             outcome = next(iter(names.values()), "observed")
             groups["log_likelihood"] = counts | units | {outcome: ((*AXES, axis), terms)}
-        if posterior_predictive is None and isinstance(model.family.replicate, Lacks):
+        if posterior_predictive is None and isinstance(model.results.replicate, Lacks):
             posterior_predictive = False
         if _wanted("posterior_predictive", posterior_predictive, fit, rows * len(names), 'jr.plot(fit, "ppc")'):
             groups["posterior_predictive"] = counts | {

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxroy.data.survey import Survey
 from jaxroy.inference.fit import Fit
-from jaxroy.inference.wording import decimals, number
+from jaxroy.models.wording import decimals, number
 from jaxroy.output.report.verdict import doubts, verdict
 from jaxroy.output.sheet import Row, letter
 
@@ -20,7 +20,7 @@ NO_SELECTION_LEGEND = (
 
 def footer(fits: Sequence[Fit], effects: Sequence[Iterable[str]], notes: dict[str, int]) -> list[Row]:
     """`effects` has the names in each fit's table. A note for each failed check is added to `notes`."""
-    own = [fit.model.family.facts(fit.model) if fit.model.family.facts else {} for fit in fits]
+    own = [fit.model.results.facts(fit.model, fit.pooled) if fit.model.results.facts else {} for fit in fits]
     parts = [*map(no_selection, fits)], [*map(_two_stage, fits)], own
     names = dict.fromkeys(name for part in parts for found in part for name in found)
     facts = [first | second | third for first, second, third in zip(*parts, strict=True)]

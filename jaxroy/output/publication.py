@@ -17,7 +17,8 @@ from jaxroy.data.options import check_choice, check_count
 from jaxroy.inference import wording
 from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.inference.names import by_stem, match, split_name
-from jaxroy.models.charts import percent
+from jaxroy.models.parts.figures import percent
+from jaxroy.models.wording import decimals
 from jaxroy.output import markup, office
 from jaxroy.output.footer import NO_SELECTION, NO_SELECTION_LEGEND, footer
 from jaxroy.output.sheet import Row, Sheet
@@ -161,7 +162,7 @@ def _columns(fits: Any) -> dict[str, Fit]:
 def _with_options(fits: list[Fit], options: dict[str, Any]) -> Iterator[tuple[Fit, dict[str, Any]]]:
     """Each fit is spared the options that only others have. One that none has is left for `effects` to refuse."""
     takes = [
-        () if fit.model.options.get("effect") == "static" else inspect.signature(fit.model.family.effects).parameters
+        () if fit.model.options.get("effect") == "static" else inspect.signature(fit.model.results.effects).parameters
         for fit in fits
     ]
     for fit, own in zip(fits, takes, strict=True):
@@ -216,7 +217,7 @@ class _Setter:
         """A quantity's estimates and, under them, their uncertainty."""
         known, digits = [entry for entry in entries if entry is not None and pd.notna(entry["median"])], self.digits
         if digits is None:
-            digits = max((wording.decimals(2 * (e["upper"] - e["lower"]), e["median"]) for e in known), default=0)
+            digits = max((decimals(2 * (e["upper"] - e["lower"]), e["median"]) for e in known), default=0)
         above, below, marks = [], [], []
         for entry in entries:
             text = dict.fromkeys(("mean", "sd", "median"), "") if entry is None else wording.cells(entry, digits)

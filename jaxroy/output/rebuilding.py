@@ -13,7 +13,7 @@ from jaxroy.data.errors import ForbiddenFormula, InputError, JaxroyWarning, list
 from jaxroy.data.files.writing import plain
 from jaxroy.inference.fit import Fit
 from jaxroy.models import custom, family_of
-from jaxroy.models.spec import Family, Model
+from jaxroy.models.spec import Family, Model, Results
 
 # By option and its value: the parameter that it adds, and the option's value in a model that went without.
 _AUTOMATIC = {
@@ -54,7 +54,7 @@ def rebuild(stored: StoredModel) -> Model:
         from jaxroy.models.custom.family import LOADED
 
         fields = {item.name: getattr(stored, item.name) for item in dataclasses.fields(Model)}
-        return dataclasses.replace(Model(**fields), family=LOADED)
+        return dataclasses.replace(Model(**fields), family=LOADED[0], results=LOADED[1])
     try:
         options = dict(stored.options)
         takes = inspect.signature(family_of(stored.kind).construct).parameters
@@ -72,10 +72,12 @@ def rebuild(stored: StoredModel) -> Model:
             "This version of jaxroy cannot build the saved fit's model as it was fitted. Its draws and summary are "
             f"intact, but effects, predictions and evidence need a new fit. The reason: {error}"
         )
-        absent, family = _Absent(refusal), Family.of_draws_alone(refusal)
-        return dataclasses.replace(stored, refusal=refusal, family=family, data=absent, info=absent)
+        absent, family = _Absent(refusal), Family.lacking(refusal)
+        return dataclasses.replace(
+            stored, refusal=refusal, family=family, results=Results.lacking(refusal), data=absent, info=absent
+        )
     options = model.options | options
-    return dataclasses.replace(model, options=options, prior=stored.prior, rows=stored.rows, warnings=stored.warnings)
+    return dataclasses.replace(model, options=options, prior=stored.prior, rows=stored.rows, findings=stored.findings)
 
 
 def _construct(stored: Model, options: dict[str, Any]) -> Model:

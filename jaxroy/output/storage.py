@@ -20,15 +20,16 @@ import jaxroy
 from jaxroy.data.errors import InputError
 from jaxroy.data.files.writing import check_path, plain, whole
 from jaxroy.data.survey import Survey, SurveyOptions
-from jaxroy.data.table import Rows
+from jaxroy.data.table import RowCount
 from jaxroy.inference.fit import Fit, check_fit
-from jaxroy.models.spec import Spread, TwoStage, announce
+from jaxroy.models.findings import AGAINST_2SLS, Finding, announce, noted
+from jaxroy.models.spec import Spread
 from jaxroy.output.column_codec import decode, encode
 from jaxroy.output.rebuilding import StoredFit, StoredModel, rebuild
 
 FORMAT = 1
 AXES = ("chain", "draw")
-_RECORD = ("settings", "sampler", "modes", "warnings", "converged", "seconds")
+_RECORD = ("settings", "sampler", "modes", "converged", "seconds")
 _SURVEY = ("robust", "weight_column", "cluster_column")
 _UNADJUSTED = "unadjusted_posterior"
 _DETAILED = {"unit", "period", "unidentified_cell", "level"}  # the dimensions that a summary leaves out unless asked
@@ -42,8 +43,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     columns = [pd.Index(column, dtype=column.dtype, tupleize_cols=False) for _, column in model.table.items()]
     encoded = [encode(column) for column in (model.table.index, *columns)]
     record = {name: getattr(fit, name) for name in _RECORD}
-    if isinstance(model, StoredModel):  # whoever loads it may well be able to build it
-        record["warnings"] = [message for message in fit.warnings if message != model.refusal]
+    refusal = model.refusal if isinstance(model, StoredModel) else ""  # whoever loads it may well be able to build it
+    record["warnings"] = [message for message in fit.warnings if message != refusal]
     record |= {"version": jaxroy.__version__, "kind": model.kind, "options": model.options, "prior": model.prior}
     record |= {"rows": dataclasses.asdict(model.rows), "model_warnings": model.warnings, "notes": model.notes}
     record["spreads"] = {name: spread._asdict() for name, spread in fit.spreads.items()}
@@ -118,13 +119,13 @@ def _read(file: h5py.File, record: dict[str, Any]) -> Fit:
         kind=record["kind"],
         options=record["options"],
         table=table,
-        rows=Rows(**record["rows"]),
+        rows=RowCount(**record["rows"]),
         data=None,
         info=None,
         prior=record["prior"],
         dims=dims,
         coords={dim: tuple(_values(posterior[dim])) for axes in dims.values() for dim in axes},
-        warnings=tuple(record["model_warnings"]),
+        findings=tuple(noted(record["model_warnings"])),
         notes=record.get("notes", {}),
         detail=frozenset(name for name, axes in dims.items() if _DETAILED.intersection(axes)),
         survey=_survey(table, **record.get("survey", {})),
@@ -136,10 +137,12 @@ def _read(file: h5py.File, record: dict[str, Any]) -> Fit:
     fields["spreads"] = {
         name: Spread(*np.array([*pair.values()], float).tolist()) for name, pair in record.get("spreads", {}).items()
     }
-    fields["iv"] = TwoStage(**record["iv"]) if record.get("iv") else None
+    fields["findings"] = tuple(noted(record["warnings"]))
+    if record.get("iv"):
+        fields["findings"] += (Finding(AGAINST_2SLS, "unchecked", "", figures=record["iv"]),)
     fields["sampled"] = {name: file[_UNADJUSTED][name][()] for name in draws} if _UNADJUSTED in file else None
     if isinstance(model := rebuild(stored), StoredModel):
-        fields["warnings"] += (model.refusal,)
+        fields["findings"] += tuple(noted([model.refusal]))
         return StoredFit(model, draws, stats, **fields)
     return Fit(model, {name: draws[name] for name in model.dims}, stats, **fields)
 

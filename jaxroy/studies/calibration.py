@@ -11,6 +11,7 @@ from scipy.special import bdtr
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.files.writing import plain
 from jaxroy.inference.checkpoint import differences
+from jaxroy.models import family_of
 from jaxroy.models.spec import Draws, Model
 from jaxroy.runtime.batching import map_draws
 
@@ -30,9 +31,9 @@ def redraw(
     A model that the user's function made needs that function, as `build`, and the table that it was given.
     """
     family, table = model.family, model.table if table is None else table
-    build = build or functools.partial(family.construct, **model.options)
+    build = build or functools.partial(family_of(model.kind).construct, **model.options)
     drawn = family.draw_prior(model, 1, rng)
-    responses = {name: values[0] for name, values in family.replicate(model, drawn, rng).items()}
+    responses = {name: values[0] for name, values in model.results.replicate(model, drawn, rng).items()}
     if absent := [name for name in responses if name not in table]:
         raise InputError(f"Calibration redraws the response, so {absent[0]} must be a column, not an expression.")
     fresh = build(table.assign(**responses))
@@ -51,7 +52,7 @@ def true_values(model: Model, drawn: Draws) -> dict[str, float]:
         for name in model.dims
         for entry, value in zip(model.names(name), drawn[name].ravel(), strict=True)
     }
-    effect = model.family.headline(model, drawn)
+    effect = model.results.headline(model, drawn)
     return truth | {effect.name: float(effect.draws[0]), LIKELIHOOD: np.nan}
 
 

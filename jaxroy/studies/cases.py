@@ -69,7 +69,7 @@ def make_cases(plan: Plan, candidate: Candidate, data: Simulated) -> list[Case |
             truth = data.truth if part is None else _truth_of_part((), data.truth, part)
             cases.append(Rival(estimates, _wanted(plan, truth, part, ()), part))
             continue
-        check_arguments(f"effects of a {model.kind} fit", candidate.effects, model.family.effects, 3)
+        check_arguments(f"effects of a {model.kind} fit", candidate.effects, model.results.effects, 3)
         if plan.calibrate:
             model, drawn = redraw(model, rng, *((table, build) if callable(candidate.kind) else ()))
             truth = true_values(model, drawn)

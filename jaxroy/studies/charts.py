@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from jaxroy.models.charts import MUTED, TREATED, Band, Chart, Curve, Intervals, Layer, Panel, Rule, percent
+from jaxroy.models.charts import MUTED, TREATED, Band, Chart, Curve, Intervals, Layer, Panel, Rule
+from jaxroy.models.parts.figures import percent
 from jaxroy.studies.calibration import RANKS, cumulative_counts, uniform_band, uniformity
 from jaxroy.studies.plan import Plan
 

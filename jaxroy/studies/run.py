@@ -18,7 +18,7 @@ from jaxroy.inference.checkpoint import versions
 from jaxroy.inference.many import fits_at_a_time
 from jaxroy.inference.resources import DEVICES, memory_limit, use_device
 from jaxroy.inference.sampling import show_progress
-from jaxroy.models.spec import announce
+from jaxroy.models.findings import announce
 from jaxroy.output.folder import claim
 from jaxroy.runtime.devices import on_cpu
 from jaxroy.studies import cluster, store

@@ -60,7 +60,7 @@ def _quantities(case: Case, fit: Fit, options: dict[str, Any]) -> Iterator[Effec
     yield from (effect for effect in parameter_draws(fit, detail=True) if effect.name in case.truth)
     wanted = {name for name in case.truth if name.partition("[")[0] not in model.dims} - {LIKELIHOOD}
     if case.drawn is not None:
-        effects: Any = [model.family.headline(model, fit.pooled)]
+        effects: Any = [model.results.headline(model, fit.pooled)]
     else:
         effects = effect_draws(fit, **options) if wanted else ()
     for effect in effects:

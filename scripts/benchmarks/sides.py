@@ -37,7 +37,7 @@ def run(case: Case, side: str, seed: int, began: float, limit: float | None) -> 
     else:
         done = _PEERS[side](case, model, seed) if side in _PEERS else _jaxroy(model, seed, side)
 
-    from jaxroy.inference.diagnostics import diagnose
+    from jaxroy.mcmc.diagnostics import diagnose
 
     names = [name for name in model.dims if name not in model.detail]
     stacked = np.concatenate([np.asarray(done.draws[name]).reshape(CHAINS, DRAWS, -1) for name in names], axis=2)

@@ -240,7 +240,7 @@ def test_faults_in_new_data(table, kind):
     }
     for message, new in faults.items():
         with jr.float64(), pytest.raises(jr.InputError, match=message):
-            list(model.family.predict(model, draws, new[:8], None))
+            list(model.results.predict(model, draws, new[:8], None))
 
 
 @every_family

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxroy.inference.convergence import kernel_warnings
+from jaxroy.inference.convergence import check_kernels
 from jaxroy.mcmc import methods
 from jaxroy.mcmc.compose import (
     MetropolisInfo,
@@ -75,6 +75,6 @@ def test_gibbs_records_each_blocks_acceptance_and_divergences_and_they_are_repor
     stats = run_chains(methods.gibbs_from(blocks, (), np.zeros((2, 1)), np.random.default_rng(0)), 0, 2000, 50).stats
     assert set(stats) == {"acceptance_rate_walk", "acceptance_rate_leap", "diverging_leap", "diverging"}
     assert stats["acceptance_rate_walk"].mean() == pytest.approx(2 / np.pi * np.arctan(2 / 2.0), abs=0.02)
-    diverged, stuck = kernel_warnings(stats)
+    diverged, stuck = (found.warning for found in check_kernels(stats))
     assert diverged.startswith("100% of the trajectories diverged in the block leap")
     assert stuck.startswith("The block leap accepted 0.0%")

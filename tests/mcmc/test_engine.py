@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxroy.inference.diagnostics import effective_size
 from jaxroy.mcmc import driver, methods
 from jaxroy.mcmc.adaptation.modes import find_modes
 from jaxroy.mcmc.adaptation.variational import recentred
+from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.mcmc.driver import Chains, run_chains
 from jaxroy.mcmc.evidence import bridge, log_evidence
 from jaxroy.mcmc.problem import Problem

@@ -11,9 +11,9 @@ import pytest
 from blackjax.util import run_inference_algorithm
 from scipy import stats
 
-from jaxroy.inference.diagnostics import effective_size
 from jaxroy.mcmc import mixture
 from jaxroy.mcmc.adaptation import windows
+from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.mcmc.kernels import independence
 
 pytestmark = pytest.mark.usefixtures("x64")

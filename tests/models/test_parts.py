@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxroy as jr
-from jaxroy.data.table import Rows
+from jaxroy.data.table import RowCount
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.density import Density
 from jaxroy.models.parts import transforms
@@ -133,7 +133,9 @@ def test_a_new_model_supplies_four_things_and_gets_a_whole_fit():
     z, u, noise = np.random.default_rng(0).standard_normal((3, 600))
     table = pd.DataFrame({"y": np.where(z + u > 0, 1 + 0.6 * u + 0.8 * noise, 0), "seen": z + u > 0, "z": z})
     data = Sample(*(table[name].to_numpy() for name in table), np.ones(600))
-    model = jr.Model("heckman", {}, table, Rows(600, 600), data, None, {}, dict.fromkeys(NAMES, ()), {}, family=HECKMAN)
+    model = jr.Model(
+        "heckman", {}, table, RowCount(600, 600), data, None, {}, dict.fromkeys(NAMES, ()), {}, family=HECKMAN
+    )
     fit = jr.sample(model)
     summary = jr.summary(fit)
     assert fit.converged and np.all(np.abs(summary["mean"] - [1, 1, 1, 0.6]) < LIMIT * summary["sd"])

@@ -6,7 +6,8 @@ import pytest
 
 import jaxroy as jr
 from jaxroy.inference.predictive_check import Check
-from jaxroy.models import charts, family_of
+from jaxroy.models import family_of
+from jaxroy.models.parts.figures import Posterior
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::jaxroy.JaxroyWarning")]
 
@@ -44,7 +45,7 @@ def draws_of(model, count=16):
 
 
 def effects_of(model, draws, **options):
-    found = model.family.effects(model, draws, np.random.default_rng(0), **options)
+    found = model.results.effects(model, draws, np.random.default_rng(0), **options)
     return pd.DataFrame({effect.name: effect.draws for effect in found})
 
 
@@ -62,13 +63,13 @@ def test_whole_weights_give_the_effects_of_repeated_rows(case):
             error = 0.05 * expected[name].std() * name.startswith("qte")
             np.testing.assert_allclose(found[name], expected[name], 1e-6, error, err_msg=name)
     assert ((found - unweighted).abs().max() > 2e-3).mean() > 0.8
-    np.testing.assert_allclose(weighted.family.headline(weighted, draws).draws, found.iloc[:, 0])
+    np.testing.assert_allclose(weighted.results.headline(weighted, draws).draws, found.iloc[:, 0])
 
 
 def test_the_panels_key_effects_follow_the_reported_ones():
     model = build("panel", weights="k")
     draws = draws_of(model)
-    key, reported = (model.family.key_effects(model, draws), effects_of(model, draws, qte=[]))
+    key, reported = (model.results.key_effects(model, draws), effects_of(model, draws, qte=[]))
     for name in ("ate", "att"):
         np.testing.assert_allclose(key[name], reported[name], atol=0.2 * reported[name].std())
 
@@ -100,8 +101,8 @@ def numbers(chart):
 )
 def test_whole_weights_give_the_figures_of_repeated_rows(case, kind, tolerance):
     models = build(case, weights="k"), build(case, repeat), build(case)
-    posteriors = (charts.Posterior(model, draws_of(models[0]), (), 0.95, np.random.default_rng(0)) for model in models)
-    found, expected, unweighted = (numbers(one.model.family.figures[kind](one)) for one in posteriors)
+    posteriors = (Posterior(model, draws_of(models[0]), (), 0.95, np.random.default_rng(0)) for model in models)
+    found, expected, unweighted = (numbers(one.model.results.figures[kind](one)) for one in posteriors)
     np.testing.assert_allclose(found, expected, atol=tolerance)
     assert np.abs(unweighted - expected).max() > 3 * tolerance
 
@@ -109,7 +110,7 @@ def test_whole_weights_give_the_figures_of_repeated_rows(case, kind, tolerance):
 @pytest.mark.parametrize("kind", ["distances", "unit_effects"])
 def test_a_curve_of_rows_or_units_gives_each_its_weight(kind):
     model = build("tobit units", lambda table: table.assign(k=np.where(table.who <= 5, 1, 1e-6)), weights="k")
-    chart = model.family.figures[kind](charts.Posterior(model, draws_of(model), (), 0.95, np.random.default_rng(0)))
+    chart = model.results.figures[kind](Posterior(model, draws_of(model), (), 0.95, np.random.default_rng(0)))
     heavy = 5 if kind == "unit_effects" else np.sum((model.table.unit <= 5) & (model.table.y == 0))
     assert len(np.unique(chart.panels[0].layers[1].y)) == heavy
 
@@ -120,7 +121,7 @@ def test_the_default_change_of_an_instrument_is_between_its_weighted_quartiles()
 
     models = build("roy", coarse, weights="k"), build("roy", lambda table: repeat(coarse(table))), build("roy", coarse)
     weighted, repeated, plain = (
-        next(one.note for one in model.family.effects(model, draws_of(model), None) if one.name == "late")
+        next(one.note for one in model.results.effects(model, draws_of(model), None) if one.name == "late")
         for model in models
     )
     assert weighted == repeated != plain

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from jaxroy.inference.diagnostics import diagnose
+from jaxroy.mcmc.diagnostics import diagnose
 
 pytestmark = pytest.mark.portable
 

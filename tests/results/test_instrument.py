@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxroy as jr
-from jaxroy.inference.instrument import check_instrument
+from jaxroy.models.parts.instrument import check_instrument
 from jaxroy.output.report.verdict import verdict
 
 
@@ -47,7 +47,7 @@ def test_the_panel_model_is_checked_with_its_units_as_clusters(design):
         units = jr.panel_roy(table, **table.attrs["model"], cluster=model.options["unit"])
         assert check_instrument(units, draws, np.random.default_rng(0))[0] == pytest.approx(found)
         residuals = model.info.y - model.family.expected(model, draws, slice(None))[0]
-    treated = list(model.family.observed(model).values())[1] > 0
+    treated = list(model.results.observed(model).values())[1] > 0
     assert abs(found.estimate - found.model) < 2.5 * found.se
     assert abs(residuals[treated].mean() - residuals[~treated].mean()) < 0.1 * residuals.std()
 

@@ -16,6 +16,7 @@ import jaxroy as jr
 from jaxroy.inference.predictive_check import misfit
 from jaxroy.models import charts
 from jaxroy.models.parts.errors import StudentT
+from jaxroy.models.parts.selection_figures import mixture_density
 from jaxroy.output.plots import build_chart
 from jaxroy.output.plots.drawing import draw
 from jaxroy.output.plots.lettering import shorten
@@ -63,7 +64,7 @@ def test_the_mte_curve_passes_through_the_tables_values(roy_fit, roy_table, nu):
     curve, p = layers(fit, "mte", charts.Curve)[0], fit.pooled
     slope = p["sigma1"] * p["rho1"] - p["sigma0"] * p["rho0"]
     shock = stats.t.ppf(1 - curve.x[:, None], p.get("nu", nu))
-    expected = np.median(model.family.headline(model, p).draws + slope * shock, axis=1)
+    expected = np.median(model.results.headline(model, p).draws + slope * shock, axis=1)
     np.testing.assert_allclose(curve.y, expected, atol=1e-6)
 
 
@@ -77,7 +78,7 @@ def test_the_densities_of_the_outcomes_differ_by_the_average_effect(roy_fit):
 
 def test_mixture_density_matches_scipy():
     grid, points, weights = np.linspace(-3, 3, 7), np.array([[-1.0, 2.0]]), np.array([0.3, 0.7])
-    found = charts.mixture_density(grid, points, weights, np.array([0.5]), StudentT(np.array([3.0])))
+    found = mixture_density(grid, points, weights, np.array([0.5]), StudentT(np.array([3.0])))
     np.testing.assert_allclose(found[0], stats.t.pdf(grid[:, None], 3, points[0], 0.5) @ weights)
 
 

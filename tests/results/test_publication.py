@@ -13,6 +13,7 @@ import jaxroy as jr
 from jaxroy.analysis import tables
 from jaxroy.inference import wording
 from jaxroy.models.spec import Effect
+from jaxroy.models.wording import decimals, number
 from jaxroy.output import markup
 from tests.results.awkward import JAPANESE, OUTCOME, cut_short, relabelled
 
@@ -141,7 +142,7 @@ def test_mistakes_get_a_message(roy_fit, options, message):
     ],
 )
 def test_digits_follow_the_width_of_the_interval(value, width, text):
-    assert wording.number(value, wording.decimals(width, value)) == text
+    assert number(value, decimals(width, value)) == text
 
 
 def test_a_fit_prints_its_effect_and_its_warnings(roy_fit, awkward):

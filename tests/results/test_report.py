@@ -156,7 +156,7 @@ def test_each_family_goes_from_a_stata_file_to_a_page_a_table_and_its_plots(kind
     text = jr.report(fit, tmp_path).read_text(encoding="utf-8")
     drawn = set(re.findall(r'<figure id="figure-(\w+)"', text))
     assert "could not be drawn" not in text and not re.search(r"\bnan\b", words(text))
-    assert {"posterior", "ppc", "trace", "rank"} <= drawn and drawn & set(fit.model.family.figures)
+    assert {"posterior", "ppc", "trace", "rank"} <= drawn and drawn & set(fit.model.results.figures)
     assert all(jr.plot(fit, name).axes[0].has_data() for name in ("effects", "coefficients"))
     assert "Observations" in jr.table(fit)
 

@@ -16,7 +16,7 @@ from jaxroy.inference.robust.check import measure_spreads, parts_from_one
 from jaxroy.inference.robust.sandwich import sandwich
 from jaxroy.inference.robust.terms import Terms
 from jaxroy.mcmc.adaptation.modes import find_modes
-from jaxroy.numerics.t_scales import t_scales
+from jaxroy.moments.few_clusters import t_scales
 from jaxroy.output.record import run_record
 from jaxroy.output.report.verdict import verdict
 

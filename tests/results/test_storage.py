@@ -66,7 +66,7 @@ def test_every_kind_of_column_and_index_survives(roy_table, tmp_path):
 def test_a_file_of_each_released_format_opens(path):
     fit, expected = jr.load(path), json.loads(path.with_suffix(".json").read_text())
     assert jr.summary(fit)["mean"].to_dict() == pytest.approx(expected["summary"])
-    assert fit.model.family.headline(fit.model, fit.pooled).draws.mean() == pytest.approx(expected["headline"])
+    assert fit.model.results.headline(fit.model, fit.pooled).draws.mean() == pytest.approx(expected["headline"])
     assert fit.model.rows.used == expected["rows"]
 
 

@@ -95,7 +95,7 @@ def test_the_first_stage_f_is_that_of_least_squares(roy_table, design):
     errors = {"cov_type": "HC1"} if design else {}
     errors = {"cov_type": "cluster", "cov_kwds": {"groups": table.g}} if "cluster" in design else errors
     first = smf.wls("d ~ x1 + x2 + z", table.astype(float), weights=table.w if "weights" in design else 1.0)
-    assert model.family.facts(model) == {
+    assert model.results.facts(model) == {
         "First-stage F": f"{first.fit(**errors).f_test('x2 = 0, z = 0').fvalue:.1f}",
         "Untreated observations": str(400 - table.d.sum()),
         "Treated observations": str(table.d.sum()),

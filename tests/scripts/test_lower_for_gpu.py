@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxroy.inference.sampling import METHODS
 from jaxroy.mcmc.driver import stepwise
-from jaxroy.mcmc.methods import METHODS
 from jaxroy.models import FAMILIES, roy
 from scripts import lower_for_gpu
 from tests.mcmc.walker import position, walker

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxroy as jr
-from jaxroy.inference import sampling
+from jaxroy.inference import chains
 from jaxroy.models import FAMILIES
 from jaxroy.studies.calibration import RANKS, cumulative_counts, rank, uniform_band, uniformity
 
@@ -59,12 +59,12 @@ def test_the_roy_sampler_is_calibrated():
 
 
 def test_a_sampler_that_ignores_the_data_is_caught_by_the_likelihoods_rank(monkeypatch):
-    def from_the_prior(model, settings, *rest, assemble=sampling.assemble):
+    def from_the_prior(model, settings, *rest, assemble=chains.assemble):
         drawn = model.family.draw_prior(model, 1000, np.random.default_rng(settings["seed"]))
         draws = {name: value.reshape(4, 250, *value.shape[1:]) for name, value in drawn.items()}
         return dataclasses.replace(assemble(model, settings, *rest), draws=draws)
 
-    monkeypatch.setattr(sampling, "assemble", from_the_prior)
+    monkeypatch.setattr(chains, "assemble", from_the_prior)
     with pytest.warns(jr.JaxroyWarning, match="ranks of log_likelihood are not uniform"):
         calibrate(8)
 

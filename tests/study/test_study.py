@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxroy as jr
 from jaxroy.cli import main
-from jaxroy.inference import sampling
+from jaxroy.inference import chains
 from jaxroy.studies import run, store
 from jaxroy.studies.charts import CHARTS
 
@@ -43,7 +43,7 @@ def test_a_replication_can_be_repeated_by_hand_from_its_seed(unbroken):
     table = jr.simulate("roy", n=400, ate=row["ate"], seed=row["seed"])
     fit = jr.sample(jr.roy(table, **table.attrs["model"]), seed=row["seed"], draws=250)
     assert row["truth"] == table.attrs["truth"]["ate"]
-    assert row["mean"] == pytest.approx(fit.model.family.headline(fit.model, fit.pooled).draws.mean(), abs=1e-6)
+    assert row["mean"] == pytest.approx(fit.model.results.headline(fit.model, fit.pooled).draws.mean(), abs=1e-6)
 
 
 def test_other_batches_grids_and_numbers_treated_change_no_bit_and_compile_nothing(config, unbroken, caplog):
@@ -142,12 +142,12 @@ def test_by_fits_each_value_of_a_column_and_labels_its_quantities(unbroken):
 
 
 def test_draws_that_call_for_a_safer_sampler_get_it(config, unbroken, monkeypatch):
-    def doubting(model, settings, tune=sampling.tune):
+    def doubting(model, settings, tune=chains.tune):
         sampler = tune(model, settings)
         safer = dataclasses.replace(sampler, name="safer", review=None)
         return dataclasses.replace(sampler, review=lambda draws: safer if settings["seed"] % 2 else None)
 
-    monkeypatch.setattr(sampling, "tune", doubting)
+    monkeypatch.setattr(chains, "tune", doubting)
     rows = jr.study(config, grid={"ate": [0.0]}).replications
     assert list(rows["kernel"] == "safer") == list(rows["seed"] % 2 == 1) and rows["kernel"].nunique() == 2
     assert list(rows["mean"]) == list(unbroken.replications.query("ate == 0")["mean"])

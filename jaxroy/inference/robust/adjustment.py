@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxroy.inference.robust.check import measure_spreads, spread_warnings
-from jaxroy.inference.robust.sandwich import DRAWS_A_COORDINATE, Sandwich, bread, log_prior, matrix_function, sandwich
+from jaxroy.inference.robust.check import check_widths, measure_spreads
+from jaxroy.inference.robust.sandwich import DRAWS_A_COORDINATE, Sandwich, bread, log_prior, sandwich
 from jaxroy.inference.robust.terms import Terms
 from jaxroy.mcmc.adaptation.modes import Mode, find_modes, nearest_mode
 from jaxroy.mcmc.driver import Sampler
 from jaxroy.models.spec import Draws, Model, Robustness, Spread
-from jaxroy.numerics.t_scales import t_scales
+from jaxroy.moments.few_clusters import t_scales
+from jaxroy.numerics.symmetric import matrix_function
 from jaxroy.runtime.threads import serial_blas
 
 _NEGLIGIBLE = 0.002  # a mode's weight
@@ -35,13 +36,16 @@ def robustify(
     family, modes = model.family, sampler.modes
     if model.survey.robust and not family.robustify:
         positions, modes, labels, spreads = adjust(model, sampler, positions, rng)
-        return Robustness(family.constrain(model, positions), spreads), modes, labels
+        return (
+            Robustness(family.constrain(model, positions), spreads, tuple(check_widths(spreads, True))),
+            modes,
+            labels,
+        )
     if family.robustify:
         found = family.robustify(model, draws, rng)
     else:
         found = Robustness(draws, measure_spreads(model, modes[0], positions) if modes and family.density else {})
-    if not model.survey.robust:
-        found = found._replace(warnings=(*found.warnings, *spread_warnings(found.spreads)))
+    found = found._replace(findings=(*found.findings, *check_widths(found.spreads, model.survey.robust)))
     return found, modes, nearest_mode(modes, positions) if modes and sampler.weighs_modes else None
 
 

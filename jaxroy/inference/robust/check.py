@@ -13,11 +13,14 @@ from jaxroy.inference.names import spoken
 from jaxroy.inference.robust.sandwich import STEP, bread, effect_directions
 from jaxroy.inference.robust.terms import Terms
 from jaxroy.mcmc.adaptation.modes import Mode
+from jaxroy.models.findings import Finding
+from jaxroy.models.parts.data_checks import WIDTHS
 from jaxroy.models.spec import Model, Spread
 from jaxroy.runtime.threads import serial_blas
 
 # A ratio must be beyond the first number, and the second many standard errors from 1. In small samples it runs low.
 _TOO_NARROW, _TOO_WIDE = (1.15, 2.0), (0.7, 4.0)
+_UNCLEAR = 1.25  # a ratio that would matter, were it surely so
 
 
 @serial_blas()
@@ -50,12 +53,21 @@ def parts_from_one(spread: Spread) -> bool:
     return too_narrow or spread.ratio < _TOO_WIDE[0] and errors < -_TOO_WIDE[1]
 
 
-def spread_warnings(spreads: dict[str, Spread]) -> list[str]:
-    if not (parted := {name: spread.ratio for name, spread in spreads.items() if parts_from_one(spread)}):
-        return []
-    each = " and ".join(f"{ratio:.2f} for {spoken(name)}" for name, ratio in parted.items())
-    return [
-        f"The intervals are probably too {'narrow' if max(parted.values()) > 1 else 'wide'}: the sandwich SD over the "
-        f"posterior SD is {each}, so the errors do not vary as the model assumes. Refit with robust=True, or with "
-        "cluster= if the observations come in groups."
-    ]
+def check_widths(spreads: dict[str, Spread], robust: bool) -> list[Finding]:
+    each = ", ".join(f"{spread.ratio:.2f} for {spoken(name)}" for name, spread in spreads.items())
+    measured = each and f"Sandwich SD over the model's: {each}"
+    if robust:
+        return [Finding(WIDTHS, "handled", f"Adjusted to the sandwich. {measured}".rstrip(". "))]
+    if parted := {name: spread.ratio for name, spread in spreads.items() if parts_from_one(spread)}:
+        way = "narrow" if max(parted.values()) > 1 else "wide"
+        each = " and ".join(f"{ratio:.2f} for {spoken(name)}" for name, ratio in parted.items())
+        message = (
+            f"The intervals are probably too {way}: the sandwich SD over the posterior SD is {each}, so the errors do "
+            "not vary as the model assumes. Refit with robust=True, or with cluster= if the observations come in "
+            "groups."
+        )
+        result = f"The intervals may be too {way}. {measured}"
+        return [Finding(WIDTHS, "warning", result, "Use robust=True or cluster=", message)]
+    if any(spread.ratio > _UNCLEAR for spread in spreads.values()):
+        return [Finding(WIDTHS, "unchecked", f"Too noisy to tell. {measured}", "Compare with robust=True")]
+    return [Finding(WIDTHS, "passed", measured)] if spreads else []

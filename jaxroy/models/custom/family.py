@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.errors import InputError
-from jaxroy.data.table import Rows
+from jaxroy.data.table import RowCount
 from jaxroy.mcmc import unscaled
 from jaxroy.mcmc.adaptation.scales import Survey, survey
 from jaxroy.mcmc.compose import Block, blocks_of, compose
@@ -29,13 +29,16 @@ from jaxroy.models.custom.statement import (
     position_of,
     values_at,
 )
-from jaxroy.models.spec import Draws, Effect, Family, Lacks, Model
+from jaxroy.models.spec import Draws, Effect, Family, Lacks, Model, Results
 from jaxroy.models.sweeps import sweep_from
 from jaxroy.numerics.arrays import Array, Key, PyTree
 from jaxroy.runtime.precision import float64
 
 _NO_CODE = (
     "A saved fit holds no code, so a model of your own loads as draws and tables alone. Sample it again for this."
+)
+_NO_TERMS = Lacks(
+    "likelihood", "This needs the prior and each observation apart: use jr.from_numpyro, with obs= sites."
 )
 
 
@@ -58,7 +61,7 @@ def bind(
     shapes: Evaluation,
     rows: int,
     options: dict[str, str],
-    family: Family,
+    functions: tuple[Family, Results],
     prior: dict[str, str],
 ) -> OwnModel:
     """The model. Its table holds none of the user's data, and so neither does a saved fit."""
@@ -75,7 +78,18 @@ def bind(
     recorded = options | {"derived": [label for label in dims if label not in parameters]}
     table = pd.DataFrame({"observation": np.arange(rows)})
     return Model(
-        KIND, recorded, table, Rows(rows, rows), data, info, prior, dims, coords, family=family, in_turn=data.factors
+        KIND,
+        recorded,
+        table,
+        RowCount(rows, rows),
+        data,
+        info,
+        prior,
+        dims,
+        coords,
+        family=functions[0],
+        results=functions[1],
+        in_turn=data.factors,
     )
 
 
@@ -169,23 +183,28 @@ def describe(model: Model) -> Description:
 
 FAMILY = Family(
     log_density=log_density,
-    key_effects=lambda model, draws: {},  # a sandwich needs independent terms, and latent variables may tie these
     constrain=constrain,
     unconstrain=unconstrain,
     problem=problem,
     sampler=sampler,
     gibbs=gibbs,
-    headline=headline,
-    effects=effects,
     evidence={"auto": evidence},
-    describe=describe,
     has_constants=True,
     **dict.fromkeys(  # type: ignore[arg-type]
-        ("log_prior", "pointwise", "replicate", "draw_prior"),
-        Lacks("likelihood", "This needs the prior and each observation apart: use jr.from_numpyro, with obs= sites."),
+        ("log_prior", "pointwise", "draw_prior"), _NO_TERMS
     ),
 )
-LOADED = dataclasses.replace(Family.of_draws_alone(_NO_CODE), headline=headline, effects=effects, describe=describe)
+RESULTS = Results(
+    replicate=_NO_TERMS,
+    key_effects=lambda model, draws: {},
+    headline=headline,
+    effects=effects,
+    describe=describe,
+)
+LOADED = (
+    Family.lacking(_NO_CODE),
+    dataclasses.replace(Results.lacking(_NO_CODE), headline=headline, effects=effects, describe=describe),
+)
 
 
 def _batch(info: Info) -> int:

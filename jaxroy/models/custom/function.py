@@ -68,7 +68,9 @@ def custom(
     labels = {name: family.label_of(name) for name in (*starts[0], *shapes.values)}
     info = family.Info(positions, cost, labels, len(starts), {} if blocks is None else blocks_of(sweep_from(blocks)))
     rows = max((len(leaf) for leaf in jax.tree.leaves(with_arrays(data)) if np.ndim(leaf)), default=0)
-    model = family.bind(bound, info, shapes, rows, {"function": family.function_name(log_density)}, family.FAMILY, {})
+    model = family.bind(
+        bound, info, shapes, rows, {"function": family.function_name(log_density)}, (family.FAMILY, family.RESULTS), {}
+    )
     for point, position in zip(starts, positions, strict=True):
         _check_start(model, point, position, data)
     return model

@@ -29,7 +29,7 @@ from jaxroy.models.custom.statement import (
     traced,
 )
 from jaxroy.models.density import Density
-from jaxroy.models.spec import Draws, Family, Lacks, Model
+from jaxroy.models.spec import Draws, Family, Lacks, Model, Results
 from jaxroy.numerics.arrays import Array, Key, PyTree, Scalar
 from jaxroy.runtime.precision import float64
 
@@ -241,22 +241,23 @@ def _not_finite(statement: "Sites", data: Data, position: np.ndarray, arguments:
     return f"The gradient of the log-density in {listing(names)} is not finite at any start.{advice}"
 
 
-def _family(data: Data, info: family.Info, rows: int) -> Family:
+def _family(data: Data, info: family.Info, rows: int) -> tuple[Family, Results]:
     """With as much as the sites allow."""
     if not rows:
-        return family.FAMILY
+        return family.FAMILY, family.RESULTS
     lacks = Lacks("simulator", "This needs a model that can be simulated, with one observed number a site and row.")
     # Its data have no weights, which nothing asks for once the sum of the terms is given.
     density = Density(evaluate, _log_jacobian, _log_prior, _terms, _log_likelihood)  # type: ignore[type-var]
-    chosen = dataclasses.replace(family.FAMILY, density=density, observed=observed, replicate=lacks, draw_prior=lacks)
+    chosen = dataclasses.replace(family.FAMILY, density=density, draw_prior=lacks)
+    results = dataclasses.replace(family.RESULTS, observed=observed, replicate=lacks)
     with contextlib.suppress(NotImplementedError):
         if info.responses:
             values = jax.eval_shape(evaluate, info.starts[0], data).values
             jax.eval_shape(_replicate, (0, values), data)
-            chosen = dataclasses.replace(chosen, replicate=replicate)
+            results = dataclasses.replace(results, replicate=replicate)
             jax.eval_shape(_draw_prior, 0, data)
             chosen = dataclasses.replace(chosen, draw_prior=draw_prior)
-    return chosen
+    return chosen, results
 
 
 def _replicate(draw: tuple[Array, Values], data: Data) -> dict[str, Array]:

@@ -13,18 +13,19 @@ from jaxroy.data.files.read import read_table
 from jaxroy.data.formulas.design import Design, build_design, independent_columns, require_terms, response
 from jaxroy.data.formulas.formula import Equation, parse
 from jaxroy.data.options import check_choice, check_flag, check_nu
-from jaxroy.data.outcomes import extreme_warnings
 from jaxroy.data.survey import Survey, SurveyOptions, check_survey
-from jaxroy.data.table import Rows, complete_rows, select_columns
+from jaxroy.data.table import RowCount, complete_rows, select_columns
+from jaxroy.models.findings import announce, warnings_of
 from jaxroy.models.heckman import results
 from jaxroy.models.heckman.simulate import simulate
 from jaxroy.models.parts import selection_checks as checks
+from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.linear import whiten
 from jaxroy.models.parts.outcomes import OUTCOMES, choose_family, discrete_nu
 from jaxroy.models.parts.selection import outcome_log_unit
-from jaxroy.models.spec import Lacks, announce
+from jaxroy.models.spec import Kind, Lacks
 from jaxroy.models.switching.figures import covariates
-from jaxroy.models.switching.model import SHARED, Sample, build
+from jaxroy.models.switching.model import RESULTS, Sample, build
 from jaxroy.models.switching.parameters import SwitchingModel
 
 
@@ -70,7 +71,7 @@ def heckman(
         raise InputError("Neither response may be among the other formula's terms: rho is what links the two.")
     table, counts, seen = _used_rows(source, equation, choice, sampling, notes)
     survey = sampling.read(table, notes)
-    notes += survey.warnings()
+    notes += list(warnings_of(check_survey_design(survey)))
 
     obstacle = f'errors="{errors}"' * (errors != "joint")
     family = choose_family("linear" if keep and family == "auto" else family, equation, table[seen], obstacle, notes)
@@ -84,14 +85,16 @@ def heckman(
         )
     design, z = _outcome_design(equation, table, seen, notes), build_design(choice, table, notes)
     require_terms((design, z))
-    notes += extreme_warnings(y[seen], equation.response_name, [_of_rows(design, seen)], table.index[seen])
+    notes += list(
+        warnings_of(check_extremes(y[seen], equation.response_name, [_of_rows(design, seen)], table.index[seen]))
+    )
     notes += _design_warnings(design, z, seen, confounding, survey)
 
     options = {"outcome": outcome, "selection": selection, "nu": nu, "family": family, "prior": prior}
     options |= {"confounding": confounding, "errors": errors, "ties": ties, "encoding": encoding, **vars(sampling)}
     sample = Sample(source, table, counts, survey, (design, design, z), y, seen)
     model = build(
-        "heckman", _PARTLY_KNOWN if np.isnan(design.matrix).any() else FAMILY, "selected", sample, options, notes
+        "heckman", _PARTLY_KNOWN if np.isnan(design.matrix).any() else _WHOLE, "selected", sample, options, notes
     )
     announce(notes)
     return model
@@ -99,7 +102,7 @@ def heckman(
 
 def _used_rows(
     source: pd.DataFrame, equation: Equation, choice: Equation, sampling: SurveyOptions, notes: list[str]
-) -> tuple[pd.DataFrame, Rows, np.ndarray]:
+) -> tuple[pd.DataFrame, RowCount, np.ndarray]:
     """The table, its row counts, and who is selected. Only they need the outcome formula's own columns."""
     own = [name for name in dict.fromkeys(equation.columns) if name not in choice.columns]
     optional = [*own, *(name for name in sampling.columns if name not in (*own, *choice.columns))]
@@ -114,7 +117,7 @@ def _used_rows(
             raise InputError(f"{listing(empty)} is missing in every row that is selected. Check which value means yes.")
         notes.append(f"Dropped {lost.sum():,} selected rows with missing values ({by_column}).")
         table, seen = table[~lost], seen[~lost]
-        counts = Rows(counts.given, len(table), counts.reasons | reasons)
+        counts = RowCount(counts.given, len(table), counts.reasons | reasons)
     if seen.all() or not seen.any():
         raise InputError(
             f"{'Every' if seen.any() else 'No'} row used is selected, according to {choice.response_name}. The model "
@@ -148,10 +151,9 @@ def _design_warnings(design: Design, choice: Design, seen: np.ndarray, confoundi
     return notes
 
 
-FAMILY = dataclasses.replace(
-    SHARED,
-    construct=heckman,
-    simulate=simulate,
+KIND = Kind(construct=heckman, simulate=simulate, effects=results.effects)
+_WHOLE = dataclasses.replace(
+    RESULTS,
     headline=results.headline,
     key_effects=results.key_effects,
     effects=results.effects,
@@ -161,7 +163,7 @@ FAMILY = dataclasses.replace(
     describe=results.describe,
 )
 _PARTLY_KNOWN = dataclasses.replace(
-    FAMILY,
+    _WHOLE,
     replicate=Lacks(
         "simulator", "Some unselected rows lack a covariate of the outcome, so theirs cannot be simulated."
     ),

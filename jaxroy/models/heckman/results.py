@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.models import charts
-from jaxroy.models.charts import Chart, Description, Posterior
+from jaxroy.models.charts import Chart, Description
 from jaxroy.models.groups import Grouping, subgroups
 from jaxroy.models.parts.errors.moments import qualified
+from jaxroy.models.parts.figures import Posterior, histogram
 from jaxroy.models.parts.selection import response_names
 from jaxroy.models.parts.weights import spaced
 from jaxroy.models.spec import Draws, Effect, Predictions, row_blocks
@@ -100,7 +101,7 @@ def overlap(posterior: Posterior) -> Chart:
     model, score, edges = posterior.model, figures.scores(posterior), np.linspace(0, 1, 41)
     seen, weights = np.asarray(model.data.rows.treated), model.survey.weights
     layers = [
-        charts.histogram(score[rows], edges, f"{name} ({rows.sum():,})", tone, weights[rows])
+        histogram(score[rows], edges, f"{name} ({rows.sum():,})", tone, weights[rows])
         for rows, name, tone in ((~seen, "unselected", charts.UNTREATED), (seen, "selected", charts.TREATED))
     ]
     return Chart(

@@ -3,13 +3,22 @@
 import numpy as np
 
 from jaxroy.models import charts
-from jaxroy.models.charts import Chart, Description, Estimates, NothingToShow, Panel, Posterior, Rule
+from jaxroy.models.charts import Chart, Description, Estimates, NothingToShow, Panel, Rule
 from jaxroy.models.panel_roy import effects, marginals
 from jaxroy.models.panel_roy.coordinates import values
 from jaxroy.models.panel_roy.parameters import PanelModel
 from jaxroy.models.parts.errors import typical
+from jaxroy.models.parts.figures import Posterior, evenly, percent, spread, thin
 from jaxroy.models.parts.selection import response_names
-from jaxroy.models.parts.selection_figures import ARMS, SHARED_TERMS, outcome_curve, quantile_panel, with_whole_law
+from jaxroy.models.parts.selection_figures import (
+    ARMS,
+    SHARED_TERMS,
+    correlation_panel,
+    outcome_curve,
+    overlap_chart,
+    quantile_panel,
+    with_whole_law,
+)
 
 _MOST_PANELS = 9
 
@@ -48,15 +57,15 @@ def describe(model: PanelModel) -> Description:
 
 def periods(posterior: Posterior) -> Chart:
     model = posterior.model
-    v = values(model, charts.thin(posterior.draws, 1024))
+    v = values(model, thin(posterior.draws, 1024))
     found, x = effects.averages(model, v, np.arange(len(model.table)))[1], np.arange(model.data.periods)
     layers = [
-        Estimates(x, *charts.spread(found[name], posterior.level), name=name.upper(), tone=tone)
+        Estimates(x, *spread(found[name], posterior.level), name=name.upper(), tone=tone)
         for name, tone in (("ate", charts.MAIN), ("att", charts.TREATED))
     ]
     return Chart(
         "Effects by period",
-        f"The average effect on all units and on the treated, with {charts.percent(posterior.level)} intervals. The "
+        f"The average effect on all units and on the treated, with {percent(posterior.level)} intervals. The "
         "ATE changes over time only through the terms of the outcome formula that do.",
         [_by_period(model, [Rule(y=0), *layers], f"effect on {response_names(model.info.designs)[0]}")],
     )
@@ -73,7 +82,7 @@ def correlations(posterior: Posterior) -> Chart:
     )
     if model.data.restricted:
         edge = model.data.radius * model.data.periods**-0.5
-        panel = charts.correlation_panel(draws["rho0"], draws["rho1"], posterior.modes)
+        panel = correlation_panel(draws["rho0"], draws["rho1"], posterior.modes)
         box = charts.Curve(edge * np.array([-1, 1, 1, -1, -1]), edge * np.array([-1, -1, 1, 1, -1]), tone=charts.MUTED)
         reach = (-1.15 * edge, 1.15 * edge)
         return Chart(
@@ -84,19 +93,19 @@ def correlations(posterior: Posterior) -> Chart:
         )
     x = np.arange(model.data.periods)
     layers = [
-        Estimates(x, *charts.spread(draws[f"rho{arm}"], posterior.level), name=name, tone=tone)
+        Estimates(x, *spread(draws[f"rho{arm}"], posterior.level), name=name, tone=tone)
         for arm, (name, tone) in enumerate(ARMS)
     ]
     return Chart(
         "Selection on unobservables",
-        f"Each outcome error's correlation with the selection error, with {charts.percent(posterior.level)} intervals. "
+        f"Each outcome error's correlation with the selection error, with {percent(posterior.level)} intervals. "
         f"An arm's squared correlations sum to less than {model.data.radius**2:.0f}. {meaning}",
         [_by_period(model, [Rule(y=0), *layers], "correlation")],
     )
 
 
 def _level_correlations(posterior: Posterior) -> Chart:
-    model, v = posterior.model, values(posterior.model, charts.thin(posterior.draws, 2000))
+    model, v = posterior.model, values(posterior.model, thin(posterior.draws, 2000))
     reach, level = (-model.data.radius, model.data.radius), np.asarray(v.rho_level)
     views = [(level[:, 0], level[:, 1], "rho_level0 (untreated)", "rho_level1 (treated)")]
     caption = (
@@ -118,21 +127,19 @@ def overlap(posterior: Posterior) -> Chart:
     v = values(posterior.model, posterior.draws)
     index = posterior.model.info.designs[2].matrix @ v.gamma.mean(axis=0)
     score = typical(v.law).cdf(index)
-    return charts.overlap_chart(
-        score, posterior.model.data.units.treated, np.asarray(posterior.model.data.weights), "units"
-    )
+    return overlap_chart(score, posterior.model.data.units.treated, np.asarray(posterior.model.data.weights), "units")
 
 
 def quantiles(posterior: Posterior) -> Chart:
     model, levels, panels = with_whole_law(posterior), np.array(effects.LEVELS), []
-    v = values(model, charts.thin(posterior.draws, 511))
-    for period in charts.evenly(model.data.periods, _MOST_PANELS):
+    v = values(model, thin(posterior.draws, 511))
+    for period in evenly(model.data.periods, _MOST_PANELS):
         untreated, treated = effects.quantiles_by_arm(model, v, period, levels)
         panels.append(quantile_panel(levels, treated - untreated, posterior, _title(model, period)))
     return Chart(
         "Quantile effects",
         "Five quantiles of the treated outcome less the same quantiles of the untreated outcome, with a pointwise "
-        f"{charts.percent(posterior.level)} band. It compares two distributions, and is no one unit's effect.",
+        f"{percent(posterior.level)} band. It compares two distributions, and is no one unit's effect.",
         panels,
         share_y=True,
     )
@@ -140,15 +147,15 @@ def quantiles(posterior: Posterior) -> Chart:
 
 def outcomes(posterior: Posterior) -> Chart:
     model, panels = with_whole_law(posterior), []
-    v = values(model, charts.thin(posterior.draws, 100))
-    for period in charts.evenly(model.data.periods, _MOST_PANELS):
+    v = values(model, thin(posterior.draws, 100))
+    for period in evenly(model.data.periods, _MOST_PANELS):
         densities = (marginals.density(v, arm, period, effects.period_rows(model, arm, period)) for arm in (0, 1))
         layers = [outcome_curve(arm, *density, posterior) for arm, density in enumerate(densities)]
         panels.append(Panel(layers, response_names(model.info.designs)[0], "density", _title(model, period)))
     return Chart(
         "Potential outcomes",
         "The predictive density of a new unit's outcome without and with the treatment, over the sample's covariates, "
-        f"with pointwise {charts.percent(posterior.level)} bands.",
+        f"with pointwise {percent(posterior.level)} bands.",
         panels,
         share_y=True,
     )

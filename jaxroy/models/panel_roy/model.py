@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,11 @@ from jaxroy.data.files.read import read_table
 from jaxroy.data.formulas.design import Design, build_design, numeric_response, require_terms, response
 from jaxroy.data.formulas.formula import Equation, parse
 from jaxroy.data.options import check_choice, check_count, check_name, check_nu
-from jaxroy.data.outcomes import extreme_warnings
 from jaxroy.data.panel import Coding, carry_baseline, code_panel, unit_values
 from jaxroy.data.survey import Survey, check_survey
-from jaxroy.data.table import Rows, complete_rows, select_columns
+from jaxroy.data.table import RowCount, complete_rows, select_columns
 from jaxroy.models.density import Density
+from jaxroy.models.findings import announce, noted, warnings_of
 from jaxroy.models.panel_roy import coordinates, effects, equations, figures, predict, samplers, simulate, tuned
 from jaxroy.models.panel_roy.estimates import by_least_squares
 from jaxroy.models.panel_roy.padding import pad
@@ -26,11 +27,13 @@ from jaxroy.models.panel_roy.parameters import Data, Estimates, Info, PanelModel
 from jaxroy.models.panel_roy.prior import build_prior
 from jaxroy.models.panel_roy.ties import frozen_period, within_units
 from jaxroy.models.parts import selection_checks as checks
+from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.errors import choose_errors
 from jaxroy.models.parts.first_stage import choice_facts
+from jaxroy.models.parts.instrument import against_instrument
 from jaxroy.models.parts.linear import Basis, spans_constant, whiten
 from jaxroy.models.parts.selection import outcome_log_unit, parse_equations
-from jaxroy.models.spec import Family, Model, announce
+from jaxroy.models.spec import Draws, Family, Kind, Model, Results, old
 
 _MOST_CELLS = 5e8  # units times periods times columns
 _MOST_PERIODS = 1000
@@ -99,7 +102,7 @@ def panel_roy(
     table, counts = sampling.drop_weightless(*complete_rows(table, notes, optional), notes)
     survey, (who, when) = sampling.read(table, notes), code_panel(table, unit, time, notes)
     by_unit = survey.by_unit(who, table.index)
-    notes += by_unit.warnings("unit")
+    notes += list(warnings_of(check_survey_design(by_unit, "unit")))
     info, units = _arrays(formulas, table, counts, who, when, by_unit.weights, restricted, notes)
 
     name, cells = formulas[0].response_name, np.where(units.seen, units.y, np.nan)
@@ -137,6 +140,7 @@ def panel_roy(
     return Model(
         kind="panel_roy",
         family=FAMILY,
+        results=RESULTS,
         options=options | vars(sampling),
         table=table,
         rows=counts,
@@ -145,7 +149,7 @@ def panel_roy(
         prior={key: value for key, value in record.items() if not unused.get(key)},
         dims=dims,
         coords=coords,
-        warnings=tuple(notes),
+        findings=tuple(noted(notes)),
         notes={name: _SPLIT for name in dims if name.startswith("rho") and confounding == "both"},
         measure="two-step quasi-likelihood" if two_step else "density",
         source=source,
@@ -199,7 +203,7 @@ def _random_terms(random: object) -> Equation:
 def _arrays(
     formulas: Sequence[Equation],
     table: pd.DataFrame,
-    counts: Rows,
+    counts: RowCount,
     who: Coding,
     when: Coding,
     weights: np.ndarray,
@@ -216,8 +220,10 @@ def _arrays(
     baseline = table.iloc[np.unique(who.codes, return_index=True)[1]]
     designs = first, second, build_design(formulas[2], baseline, notes), _random_design(formulas[3], table, notes)
     _check_shape(designs, counts, who, when, restricted)
-    notes += extreme_warnings(y, formulas[0].response_name, designs, table.index)
-    notes += extreme_warnings(treated.astype(float), formulas[2].response_name, designs[2:3], baseline.index)
+    notes += list(warnings_of(check_extremes(y, formulas[0].response_name, designs, table.index)))
+    notes += list(
+        warnings_of(check_extremes(treated.astype(float), formulas[2].response_name, designs[2:3], baseline.index))
+    )
 
     order = np.lexsort((when.codes, who.codes))  # so that the order of the rows changes no digit
     centre = float(y[order].mean()) if spans_constant(first.matrix) and spans_constant(second.matrix) else 0.0
@@ -248,7 +254,7 @@ def _random_design(equation: Equation, table: pd.DataFrame, notes: list[str]) ->
     return Design(equation, np.zeros((len(table), 0)), (), None, np.arange(0))
 
 
-def _check_shape(designs: Sequence[Design], counts: Rows, who: Coding, when: Coding, restricted: bool) -> None:
+def _check_shape(designs: Sequence[Design], counts: RowCount, who: Coding, when: Coding, restricted: bool) -> None:
     require_terms(designs[:3])
     periods, longest, terms = len(when.labels), np.bincount(who.codes).max(), designs[3].names
     cells = len(who.labels) * periods * sum(len(design.names) for design in designs)
@@ -294,7 +300,7 @@ def _mean_covariates(units: Units) -> np.ndarray:
     return np.concatenate([units.x0, units.x1], axis=2).sum(axis=1) / units.seen.sum(axis=1)[:, None]
 
 
-def _facts(model: PanelModel) -> dict[str, str]:
+def _facts(model: PanelModel, draws: Draws) -> dict[str, str]:
     units, survey = model.data.units, model.survey.by_unit(model.info.units, model.table.index)
     found = choice_facts(units.z, _mean_covariates(units), units.treated, survey, "units")
     return found | {"Periods": f"{model.data.periods:,}"}
@@ -320,23 +326,30 @@ FAMILY = Family(
     unconstrain=coordinates.unconstrain,
     problem=samplers.problem,
     pad=pad,
-    construct=panel_roy,
-    simulate=simulate.simulate,
     observations=predict.observations,
     clusters=_clusters,
     gibbs=samplers.gibbs,
-    check=samplers.check,
+    draw_prior=predict.draw_prior,
+    evidence={"chib": samplers.chib_evidence},
+)
+RESULTS = Results(
     headline=effects.headline,
     key_effects=effects.key_effects,
     effects=effects.effects,
     log_unit=outcome_log_unit,
     predict=predict.predict,
     observed=predict.observed,
-    expected=predict.expected_outcomes,
     replicate=predict.replicate,
-    draw_prior=predict.draw_prior,
-    evidence={"chib": samplers.chib_evidence},
     figures=figures.FIGURES,
     describe=figures.describe,
     facts=_facts,
+    checks=(
+        old(samplers.check),
+        partial(against_instrument, predict.expected_outcomes),
+    ),
+)
+KIND = Kind(
+    construct=panel_roy,
+    simulate=simulate.simulate,
+    effects=effects.effects,
 )

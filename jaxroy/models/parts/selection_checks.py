@@ -13,7 +13,7 @@ from jaxroy.data.formulas.design import Design, independent_columns
 from jaxroy.data.options import check_choice, check_nu
 from jaxroy.data.outcomes import find_ties
 from jaxroy.data.survey import Survey
-from jaxroy.data.table import Rows
+from jaxroy.data.table import RowCount
 from jaxroy.models.parts.first_stage import first_stage_f
 from jaxroy.models.parts.linear import Basis, least_squares
 from jaxroy.models.parts.selection import common_support, logit
@@ -23,7 +23,7 @@ NO_WHOLE_LAW = "not reported: this fit models only the means"
 NO_SWEEP = 'No Gibbs sweep is written for errors="two-step", or laws but the normal and t. Use method="auto".'
 
 
-def check_arms(treated: np.ndarray, name: str, things: str = "row", counts: Rows | None = None) -> None:
+def check_arms(treated: np.ndarray, name: str, things: str = "row", counts: RowCount | None = None) -> None:
     if treated.any() and not treated.all():
         return
     lost = ", ".join(f"{column}: {count:,}" for column, count in (counts.reasons if counts else {}).items())

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxroy.models import charts
-from jaxroy.models.charts import Chart, NothingToShow, Panel, Posterior, Rule
+from jaxroy.models.charts import TREATED, UNTREATED, Chart, Cloud, Layer, Marks, NothingToShow, Panel, Rule
+from jaxroy.models.parts.errors import ErrorLaw, by_row
+from jaxroy.models.parts.figures import Posterior, evenly, histogram, ribbon, spread
 from jaxroy.models.parts.policy import Policy, instrument_move, mte_weights, policy_move
 from jaxroy.models.parts.selection import common_support, response_names
 from jaxroy.models.spec import Model
@@ -44,12 +46,12 @@ def with_whole_law(posterior: Posterior) -> Model:
 
 def outcome_curve(arm: int, grid: np.ndarray, density: np.ndarray, posterior: Posterior) -> charts.Curve:
     """A potential outcome's predictive density, from the density in each draw."""
-    (lower, _, upper), (name, tone) = charts.spread(density, posterior.level), ARMS[arm]
+    (lower, _, upper), (name, tone) = spread(density, posterior.level), ARMS[arm]
     return charts.Curve(grid, density.mean(axis=0), lower, upper, name=f"if {name}", tone=tone)
 
 
 def quantile_panel(levels: np.ndarray, effects: np.ndarray, posterior: Posterior, title: str = "") -> Panel:
-    layers = [Rule(y=0), charts.ribbon(levels, effects, posterior.level)]
+    layers = [Rule(y=0), ribbon(levels, effects, posterior.level)]
     return Panel(layers, "quantile", f"effect on {response_names(posterior.model.info.designs)[0]}", title, xlim=(0, 1))
 
 
@@ -90,4 +92,47 @@ def weights_chart(
         "curve has an area of 1, and its area over the grey stretches is the part of that estimand that is "
         f"extrapolated. The estimands also differ in the covariates that they average over.{said}",
         [Panel([*unsupported(score, treated), Rule(y=0), *curves], RESISTANCE, "weight", xlim=(0, 1))],
+    )
+
+
+def mixture_density(
+    grid: np.ndarray, points: np.ndarray, weights: np.ndarray, scale: Array, law: ErrorLaw
+) -> np.ndarray:
+    """The density (draws by grid) of a weighted point plus an error, with the arguments of `mixture_quantiles`."""
+    width = np.asarray(scale)[:, None]
+    return np.column_stack([(by_row(law).pdf((x - points) / width) / width) @ weights for x in grid])
+
+
+def correlation_panel(
+    rho0: np.ndarray, rho1: np.ndarray, modes: Sequence[dict[str, Any]] = (), title: str = ""
+) -> Panel:
+    """The draws of the two arms' correlations with selection, and the modes that carry any weight."""
+    some = evenly(len(rho0), 2000)
+    layers: list[Layer] = [Rule(x=0), Rule(y=0), Cloud(rho0[some], rho1[some])]
+    if shown := [mode for mode in modes if mode["weight"] >= 0.001 and "rho0" in mode["parameters"]]:
+        x, y = ([mode["parameters"][name] for mode in shown] for name in ("rho0", "rho1"))
+        labels = [
+            f"weight {100 * mode['weight']:.3g}%\n{mode['effect_name'].upper()} {mode['effect']:.3g}" for mode in shown
+        ]
+        layers.append(Marks(x, y, labels, tone=TREATED))
+    return Panel(layers, "rho0 (untreated)", "rho1 (treated)", title, xlim=(-1, 1), ylim=(-1, 1))
+
+
+def overlap_chart(score: np.ndarray, treated: np.ndarray, weights: np.ndarray, things: str = "rows") -> Chart:
+    edges, (low, high) = np.linspace(0, 1, 41), common_support(score, treated)
+    layers = [
+        histogram(score[arm], edges, f"{name} ({arm.sum():,})", tone, weights[arm])
+        for arm, name, tone in ((~treated, "untreated", UNTREATED), (treated, "treated", TREATED))
+    ]
+    outside = np.average((score < low) | (score > high), weights=weights)
+    support = (
+        f"Both arms are seen at scores from {low:.2f} to {high:.2f}; {outside:.1%} of the {things} lie outside."
+        if low <= high
+        else "The two arms have no score in common."
+    )
+    return Chart(
+        "Overlap of the propensity scores",
+        f"The probability of treatment at the posterior mean, by arm. {support} Where only one arm is seen, effects "
+        "are extrapolated through the model.",
+        [Panel(layers, "propensity score", f"share of the arm's {things}", xlim=(0, 1))],
     )

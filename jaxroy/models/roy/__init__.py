@@ -1,5 +1,5 @@
 """The Roy model, with complete or incomplete treatment (Miyawaki, 2012)."""
 
-from jaxroy.models.roy.model import FAMILY
+from jaxroy.models.roy.model import KIND
 
-__all__ = ["FAMILY"]
+__all__ = ["KIND"]

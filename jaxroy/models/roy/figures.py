@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxroy.models import charts
-from jaxroy.models.charts import Chart, Description, NothingToShow, Panel, Posterior, Rule
+from jaxroy.models.charts import Chart, Description, NothingToShow, Panel, Rule
 from jaxroy.models.parts.errors import by_row, typical
+from jaxroy.models.parts.figures import Posterior, percent, ribbon, spread, stack, thin
 from jaxroy.models.parts.first_stage import choice_facts
 from jaxroy.models.parts.policy import Policy
 from jaxroy.models.parts.selection import response_names
@@ -17,7 +18,10 @@ from jaxroy.models.parts.selection_figures import (
     MOVE_TERMS,
     RESISTANCE,
     SHARED_TERMS,
+    correlation_panel,
+    mixture_density,
     outcome_curve,
+    overlap_chart,
     quantile_panel,
     unsupported,
     weights_chart,
@@ -27,6 +31,7 @@ from jaxroy.models.roy import effects
 from jaxroy.models.roy.coordinates import law_of, user_parameters
 from jaxroy.models.roy.parameters import RoyModel
 from jaxroy.models.roy.progress import progress_effects
+from jaxroy.models.spec import Draws
 
 _MOST_UNITS = 32
 
@@ -61,7 +66,7 @@ def describe(model: RoyModel) -> Description:
     )
 
 
-def facts(model: RoyModel) -> dict[str, str]:
+def facts(model: RoyModel, draws: Draws) -> dict[str, str]:
     rows = model.data.rows
     found = choice_facts(rows.z, np.hstack([rows.x0, rows.x1]), rows.treated, model.survey)
     return found | ({"Treated, but incomplete": f"{np.sum(~rows.complete):,}"} if model.data.incomplete else {})
@@ -75,12 +80,12 @@ def correlations(posterior: Posterior) -> Chart:
         "Selection on unobservables",
         "Posterior draws of each outcome error's correlation with the selection error, with the modes marked. At the "
         "origin there is no selection bias. A positive value means that the treated have high errors in that arm.",
-        [charts.correlation_panel(draws["rho0"], draws["rho1"], posterior.modes)],
+        [correlation_panel(draws["rho0"], draws["rho1"], posterior.modes)],
     )
 
 
 def overlap(posterior: Posterior) -> Chart:
-    return charts.overlap_chart(_scores(posterior), posterior.model.data.rows.treated, posterior.model.survey.weights)
+    return overlap_chart(_scores(posterior), posterior.model.data.rows.treated, posterior.model.survey.weights)
 
 
 def mte(posterior: Posterior) -> Chart:
@@ -98,13 +103,13 @@ def mte_chart(posterior: Posterior, grid: np.ndarray, curves: np.ndarray, ate: n
     layers = [
         *unsupported(score, model.data.rows.treated),
         Rule(y=0),
-        charts.ribbon(grid, curves, posterior.level, "MTE"),
+        ribbon(grid, curves, posterior.level, "MTE"),
         charts.Curve([0, 1], [np.median(ate)] * 2, name="ATE (median)", tone=charts.TREATED),
     ]
     return Chart(
         "Marginal treatment effect",
         f"The effect on a unit with average covariates that is indifferent to treatment at each propensity score, with "
-        f"a pointwise {charts.percent(posterior.level)} band. Units on the left take the treatment most readily. In "
+        f"a pointwise {percent(posterior.level)} band. Units on the left take the treatment most readily. In "
         "the grey stretches at least one arm is never seen, so the curve rests on its assumed shape.",
         [Panel(layers, RESISTANCE, f"effect on {response_names(model.info.designs)[0]}", xlim=(0, 1))],
     )
@@ -124,7 +129,7 @@ def weights(
 
 def outcomes(posterior: Posterior) -> Chart:
     model = with_whole_law(posterior)
-    p = user_parameters(model, charts.thin(posterior.draws, 200))
+    p = user_parameters(model, thin(posterior.draws, 200))
     atoms = [effects.locations(model, p, arm) for arm in (0, 1)]
     centres = np.array([np.mean(points @ weights) for points, weights in atoms])
     variances = np.array([np.mean((points - (points @ weights)[:, None]) ** 2 @ weights) for points, weights in atoms])
@@ -134,24 +139,24 @@ def outcomes(posterior: Posterior) -> Chart:
     layers = []
     for arm in (0, 1):
         grid = centres[arm] + reach[arm] * np.linspace(-1, 1, 101)
-        density = charts.mixture_density(grid, *atoms[arm], p.sigma[:, arm], law_of(model, p))
+        density = mixture_density(grid, *atoms[arm], p.sigma[:, arm], law_of(model, p))
         layers.append(outcome_curve(arm, grid, density, posterior))
     return Chart(
         "Potential outcomes",
         "The predictive density of the outcome if no unit were treated and if every unit were, over the sample's "
-        f"covariates, with pointwise {charts.percent(posterior.level)} bands.",
+        f"covariates, with pointwise {percent(posterior.level)} bands.",
         [Panel(layers, response_names(model.info.designs)[0], "density")],
     )
 
 
 def quantiles(posterior: Posterior) -> Chart:
     model, levels = with_whole_law(posterior), np.arange(1, 20) / 20
-    p = user_parameters(model, charts.thin(posterior.draws, 1024))
-    _, curves = charts.stack(effects.quantile_effects(model, p, levels))
+    p = user_parameters(model, thin(posterior.draws, 1024))
+    _, curves = stack(effects.quantile_effects(model, p, levels))
     return Chart(
         "Quantile effects",
         "Each quantile of the treated outcome less the same quantile of the untreated outcome, with a pointwise "
-        f"{charts.percent(posterior.level)} band. It compares two distributions, and is no one unit's effect.",
+        f"{percent(posterior.level)} band. It compares two distributions, and is no one unit's effect.",
         [quantile_panel(levels, curves, posterior)],
     )
 
@@ -160,14 +165,14 @@ def progress(posterior: Posterior) -> Chart:
     model = posterior.model
     if not model.data.incomplete:
         raise NothingToShow("No unit of this fit has an incomplete treatment, so there are no progress ratios.")
-    found = progress_effects(model, charts.thin(posterior.draws, 1024), posterior.rng)
-    labels, ratios = charts.stack(itertools.islice(found, _MOST_UNITS))
+    found = progress_effects(model, thin(posterior.draws, 1024), posterior.rng)
+    labels, ratios = stack(itertools.islice(found, _MOST_UNITS))
     order, total = np.argsort(-np.median(ratios, axis=0)), int(np.sum(~model.data.rows.complete))
-    layer = charts.Intervals([labels[i] for i in order], *charts.spread(ratios[:, order], posterior.level))
+    layer = charts.Intervals([labels[i] for i in order], *spread(ratios[:, order], posterior.level))
     which = "each incomplete unit" if total == len(labels) else f"the first {len(labels)} of {total:,} incomplete units"
     return Chart(
         "Progress of incomplete treatments",
-        f"Medians and {charts.percent(posterior.level)} intervals for {which}: 0 is its untreated outcome and 1 its "
+        f"Medians and {percent(posterior.level)} intervals for {which}: 0 is its untreated outcome and 1 its "
         "treated one. They depend on the correlation of the two outcomes, which rests largely on the prior.",
         [Panel([layer], "progress ratio", model.options["id"] or "row", xlim=(0, 1))],
     )

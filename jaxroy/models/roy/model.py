@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from jaxroy.data.files.read import read_table
 from jaxroy.data.formulas.design import build_design, require_terms, response
 from jaxroy.data.formulas.formula import Equation
 from jaxroy.data.options import check_choice, check_count, check_flag, check_name, check_nu
-from jaxroy.data.outcomes import extreme_warnings
 from jaxroy.data.survey import Survey, SurveyOptions, check_survey
-from jaxroy.data.table import Rows as RowCount
-from jaxroy.data.table import complete_rows, select_columns
+from jaxroy.data.table import RowCount, complete_rows, select_columns
 from jaxroy.models.density import Density
+from jaxroy.models.findings import announce, noted, warnings_of
 from jaxroy.models.parts import selection_checks as checks
+from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.errors import choose_errors
+from jaxroy.models.parts.instrument import against_instrument
 from jaxroy.models.parts.linear import spans_constant, whiten
 from jaxroy.models.parts.outcomes import OUTCOMES, choose_family, discrete_nu
 from jaxroy.models.parts.outcomes.linear import Linear
@@ -33,7 +35,7 @@ from jaxroy.models.roy.padding import pad
 from jaxroy.models.roy.parameters import Data, Info, Rows, lay_out
 from jaxroy.models.roy.prior import build_prior, progress_rule
 from jaxroy.models.roy.semiparametric.model import check_degree, semiparametric
-from jaxroy.models.spec import Family, Model, announce
+from jaxroy.models.spec import Family, Kind, Model, Results, old
 from jaxroy.models.switching import parameters as switching
 from jaxroy.models.switching.model import Sample, build
 
@@ -101,7 +103,7 @@ def roy(
     formulas = parse_equations(outcome, selection)
     table, counts, treated, finished = _used_rows(source, formulas, complete, id, sampling, notes)
     survey = sampling.read(table, notes)
-    notes += survey.warnings()
+    notes += list(warnings_of(check_survey_design(survey)))
     kind, name = None if finished.all() else incomplete, formulas[0].response_name
     obstacle = variants.check_options(family, common, formulas, errors, kind, prior, keep)
     family = choose_family(family, formulas[0], table, obstacle, notes)
@@ -124,9 +126,11 @@ def roy(
     options |= vars(sampling)
     if common or family != "linear":
         sample = Sample(source, table, counts, survey, info.designs, y, treated, info.identified)
-        variant = build("roy", VARIANTS, "common" if common else "separate", sample, options, notes)
+        variant = build("roy", variants.FUNCTIONS, "common" if common else "separate", sample, options, notes)
         announce(notes)
-        return variant
+        return dataclasses.replace(
+            variant, family=dataclasses.replace(variant.family, observations=predict.observations)
+        )
 
     laws, nu_prior, record = build_prior(prior, info, rows)
     knee = np.sqrt(rows.weight.sum()) / 1.5
@@ -157,6 +161,7 @@ def roy(
     model = Model(
         kind="roy",
         family=FAMILY,
+        results=RESULTS,
         options=options,
         table=table,
         rows=counts,
@@ -165,7 +170,7 @@ def roy(
         prior={key: value for key, value in record.items() if not unused.get(key)},
         dims={"beta0": terms[:1], "beta1": terms[1:2], "gamma": terms[2:], **dict.fromkeys(scalars, ())},
         coords={term: design.names for term, design in zip(terms, info.designs, strict=True)},
-        warnings=tuple(notes),
+        findings=tuple(noted(notes)),
         notes={"rho01": "seen only through the incomplete rows: it rests largely on the prior"} if kind else {},
         measure=measure if inner.outcome.whole else "two-step quasi-likelihood",
         source=source,
@@ -220,7 +225,7 @@ def _arrays(
     design1 = design0 if shared else build_design(formulas[1], table, notes)
     designs = design0, design1, build_design(formulas[2], table, notes)
     require_terms(designs)
-    notes += extreme_warnings(y, formulas[0].response_name, designs, table.index)
+    notes += list(warnings_of(check_extremes(y, formulas[0].response_name, designs, table.index)))
     centre = float(y.mean()) if spans_constant(design0.matrix) and spans_constant(design1.matrix) else 0.0
     scale = float(y.std())
     x0, basis0 = whiten(design0.matrix, centre, scale)
@@ -262,22 +267,28 @@ FAMILY = Family(
     unconstrain=coordinates.unconstrain,
     problem=samplers.problem,
     pad=pad,
-    construct=roy,
-    simulate=simulate.simulate,
     observations=predict.observations,
     gibbs=samplers.gibbs,
-    check=samplers.check,
+    draw_prior=predict.draw_prior,
+)
+RESULTS = Results(
     headline=effects.headline,
     key_effects=effects.key_effects,
     effects=effects.effects,
     log_unit=outcome_log_unit,
     predict=predict.predict,
     observed=predict.observed,
-    expected=predict.expected_outcomes,
     replicate=predict.replicate,
-    draw_prior=predict.draw_prior,
     figures=figures.FIGURES,
     describe=figures.describe,
     facts=figures.facts,
+    checks=(
+        old(samplers.check),
+        partial(against_instrument, predict.expected_outcomes),
+    ),
 )
-VARIANTS = dataclasses.replace(variants.FUNCTIONS, construct=roy, simulate=simulate.simulate)
+KIND = Kind(
+    construct=roy,
+    simulate=simulate.simulate,
+    effects=effects.effects,
+)

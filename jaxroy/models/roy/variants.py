@@ -10,17 +10,18 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.formulas.formula import Equation
-from jaxroy.models import charts
-from jaxroy.models.charts import Chart, Description, Posterior
+from jaxroy.models.charts import Chart, Description
+from jaxroy.models.parts.figures import Posterior, thin
+from jaxroy.models.parts.instrument import against_instrument
 from jaxroy.models.parts.policy import Policy
 from jaxroy.models.parts.selection import outcome_log_unit, response_names
-from jaxroy.models.parts.selection_figures import weights_chart
+from jaxroy.models.parts.selection_figures import overlap_chart, weights_chart
 from jaxroy.models.roy import figures as linear
 from jaxroy.models.roy import variant_effects as effects
 from jaxroy.models.roy.predict import observations
 from jaxroy.models.spec import Draws, Predictions, row_blocks
 from jaxroy.models.switching import figures
-from jaxroy.models.switching.model import SHARED
+from jaxroy.models.switching.model import RESULTS
 from jaxroy.models.switching.parameters import SwitchingModel
 from jaxroy.models.switching.predict import draw_of, draw_outcomes, propensity_scores, row_means, units_of
 
@@ -89,11 +90,11 @@ def correlations(posterior: Posterior) -> Chart:
 
 def overlap(posterior: Posterior) -> Chart:
     model = posterior.model
-    return charts.overlap_chart(figures.scores(posterior), model.data.rows.treated, model.survey.weights)
+    return overlap_chart(figures.scores(posterior), model.data.rows.treated, model.survey.weights)
 
 
 def mte(posterior: Posterior) -> Chart:
-    model, draws, grid = posterior.model, charts.thin(posterior.draws, 512), np.linspace(0.01, 0.99, 33)
+    model, draws, grid = posterior.model, thin(posterior.draws, 512), np.linspace(0.01, 0.99, 33)
     curves, ate = effects.mte_curve(model, draw_of(model, draws), grid).T, effects.headline(model, draws).draws
     chart = linear.mte_chart(posterior, grid, curves, ate, figures.scores(posterior))
     caption = chart.caption.replace("effect on a unit with average covariates", "mean effect on a unit")
@@ -113,14 +114,13 @@ def weights(
 
 
 FUNCTIONS = dataclasses.replace(
-    SHARED,
-    observations=observations,
+    RESULTS,
     headline=effects.headline,
     key_effects=effects.key_effects,
     effects=effects.effects,
     log_unit=outcome_log_unit,
     predict=predict,
-    expected=expected_outcomes,
+    checks=(*RESULTS.checks, functools.partial(against_instrument, expected_outcomes)),
     figures={chart.__name__: chart for chart in (correlations, overlap, mte, weights)},
     describe=describe,
 )

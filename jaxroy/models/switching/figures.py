@@ -6,9 +6,11 @@ import numpy as np
 
 from jaxroy.data.formulas.design import Design
 from jaxroy.models import charts
-from jaxroy.models.charts import Chart, NothingToShow, Panel, Posterior, Rule
+from jaxroy.models.charts import Chart, NothingToShow, Panel, Rule
+from jaxroy.models.parts.figures import Posterior, histogram
 from jaxroy.models.parts.first_stage import choice_facts
 from jaxroy.models.parts.linear import whiten
+from jaxroy.models.spec import Draws
 from jaxroy.models.switching.parameters import SwitchingModel
 from jaxroy.models.switching.predict import draw_of, propensity_scores
 
@@ -39,7 +41,7 @@ def assumptions(model: SwitchingModel) -> str:
     return f"{errors}.{_LINKS[model.options['family']]} {selection}"
 
 
-def facts(model: SwitchingModel) -> dict[str, str]:
+def facts(model: SwitchingModel, draws: Draws) -> dict[str, str]:
     rows = model.data.rows
     found = choice_facts(rows.z, covariates(model.info.designs), rows.treated, model.survey)
     names = {"Untreated observations": "Unselected observations", "Treated observations": "Selected observations"}
@@ -62,7 +64,7 @@ def correlations(posterior: Posterior) -> Chart:
     """For a model with one rho."""
     if "rho" not in posterior.draws:
         raise NothingToShow("This model has confounding=False, so its correlation is zero.")
-    bars = charts.histogram(posterior.draws["rho"], np.linspace(-1, 1, 81))
+    bars = histogram(posterior.draws["rho"], np.linspace(-1, 1, 81))
     modes = [mode for mode in posterior.modes if mode["weight"] >= 0.001]
     places = [mode["parameters"]["rho"] for mode in modes]
     heights = np.interp(places, np.linspace(-0.9875, 0.9875, 80), np.asarray(bars.heights))

@@ -10,8 +10,9 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.formulas.design import Design
 from jaxroy.data.options import check_nu
 from jaxroy.data.survey import Survey
-from jaxroy.data.table import Rows as RowCount
+from jaxroy.data.table import RowCount
 from jaxroy.models.density import Density
+from jaxroy.models.findings import noted
 from jaxroy.models.parts.errors import choose_errors
 from jaxroy.models.parts.linear import least_squares, spans_constant, whiten
 from jaxroy.models.parts.outcomes import OUTCOMES
@@ -19,7 +20,7 @@ from jaxroy.models.parts.outcomes.law import OutcomeLaw
 from jaxroy.models.parts.outcomes.two_step import TwoStep
 from jaxroy.models.parts.selection import expected_shock, index_stretch, probit_start
 from jaxroy.models.parts.transforms import TailIndex
-from jaxroy.models.spec import Family, Lacks, Model
+from jaxroy.models.spec import Family, Lacks, Model, Results, old
 from jaxroy.models.switching import coordinates, equations, figures, predict, samplers, tuned
 from jaxroy.models.switching.padding import pad
 from jaxroy.models.switching.parameters import Data, Estimates, Form, Info, Rows, SwitchingModel, in_blocks, suffixes
@@ -36,11 +37,13 @@ SHARED = Family(
     problem=samplers.problem,
     pad=pad,
     gibbs=Lacks("Gibbs sweep", NO_SWEEP),
-    check=samplers.check,
+    draw_prior=draw_prior,
+)
+RESULTS = Results(
     observed=predict.observed,
     replicate=predict.replicate,
-    draw_prior=draw_prior,
     facts=figures.facts,
+    checks=(old(samplers.check),),
 )
 
 
@@ -58,7 +61,7 @@ class Sample(NamedTuple):
 
 
 def build(
-    kind: str, family: Family, form: Form, sample: Sample, options: Mapping[str, Any], notes: list[str]
+    kind: str, results: Results, form: Form, sample: Sample, options: Mapping[str, Any], notes: list[str]
 ) -> SwitchingModel:
     """`options` are the constructor's, with `family`, `errors` and `nu` as it has settled them."""
     outcome = OUTCOMES[options["family"]] if options["errors"] == "joint" else TwoStep()
@@ -87,7 +90,8 @@ def build(
     measure = "density" if outcome.continuous else "probability"
     return Model(
         kind=kind,
-        family=family,
+        family=SHARED,
+        results=results,
         options=dict(options),
         table=sample.table,
         rows=sample.counts,
@@ -97,7 +101,7 @@ def build(
         dims={name: (axis,) for name, axis in zip(terms, axes, strict=True)}
         | dict.fromkeys([*scalars, *["nu"] * data.errors.size], ()),
         coords=dict(zip(axes, terms.values(), strict=True)),
-        warnings=tuple(notes),
+        findings=tuple(noted(notes)),
         measure=measure if outcome.whole else "two-step quasi-likelihood",
         source=sample.source,
         survey=sample.survey,

@@ -1,5 +1,5 @@
 """The Tobit model, up to the distance-to-market model of Holloway, Ehui and Teklu (2008)."""
 
-from jaxroy.models.tobit.model import FAMILY
+from jaxroy.models.tobit.model import KIND
 
-__all__ = ["FAMILY"]
+__all__ = ["KIND"]

@@ -11,14 +11,16 @@ from jaxroy.data.files.read import read_table
 from jaxroy.data.formulas.design import Design, build_design, independent_columns, numeric_response, require_terms
 from jaxroy.data.formulas.formula import Equation, parse
 from jaxroy.data.options import check_name
-from jaxroy.data.outcomes import extreme_warnings, log_unit
+from jaxroy.data.outcomes import log_unit
 from jaxroy.data.panel import Coding, code, unit_values
 from jaxroy.data.survey import check_survey
 from jaxroy.data.table import complete_rows, select_columns
 from jaxroy.models.density import Density
+from jaxroy.models.findings import announce, noted, warnings_of
+from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.linear import spans_constant, whiten
 from jaxroy.models.parts.weights import weighted_sd
-from jaxroy.models.spec import Family, Model, announce
+from jaxroy.models.spec import Family, Kind, Model, Results, old
 from jaxroy.models.tobit import censoring, coordinates, effects, estimates, figures, predict, samplers, simulate, tuned
 from jaxroy.models.tobit import prior as priors
 from jaxroy.models.tobit.equations import log_prior
@@ -87,7 +89,7 @@ def tobit(
     survey = sampling.read(table, notes)
     info, rows, r = _arrays(equations, table, limits, unit, survey.weights, notes)
     observed = survey if unit is None else survey.by_unit(info.units, table.index)
-    notes += observed.warnings("row" if unit is None else "unit")
+    notes += list(warnings_of(check_survey_design(observed, "row" if unit is None else "unit")))
     smallest = float(next(iter(info.responses.values()))[~rows.below].min())
     ends = priors.threshold_range(spec.get("threshold"), smallest) if known is None else (known, known)
     ceiling = ((min(ends[1], smallest) if known is None else known) - info.centres[0]) / info.scales[0]
@@ -111,10 +113,11 @@ def tobit(
         prior=record,
         dims={name: (_DIMENSIONS[name],) if name in _DIMENSIONS else () for name in names},
         coords={_DIMENSIONS[name]: design.names for name, design in info.designs.items()},
-        warnings=tuple(notes),
+        findings=tuple(noted(notes)),
         measure=f"probabilities for {layout.censored} censored rows",
         source=source,
         family=FAMILY,
+        results=RESULTS,
         survey=survey,
     )
 
@@ -167,7 +170,7 @@ def _arrays(
     censored = below | above
     designs = {key: build_design(equation, table, notes) for key, equation in equations.items()}
     require_terms(designs.values())
-    notes += extreme_warnings(y, name, designs.values(), table.index)
+    notes += list(warnings_of(check_extremes(y, name, designs.values(), table.index)))
     notes += censoring.information_warnings(designs["beta"], censored)
     units = ABSENT if unit is None else _units(table[unit], notes)
 
@@ -190,7 +193,7 @@ def _arrays(
     if "beta_aux" in designs:
         other = equations["beta_aux"].response_name
         w = responses[other] = numeric_response(equations["beta_aux"], table)
-        notes += extreme_warnings(w, other, [], table.index) + censoring.tie_warnings(w, other)
+        notes += list(warnings_of(check_extremes(w, other, [], table.index))) + censoring.tie_warnings(w, other)
         centre, scale = _standard(designs["beta_aux"], np.average(w, weights=weights), weighted_sd(w, weights))
         f, bases["beta_aux"] = whiten(designs["beta_aux"].matrix, centre, scale)
         rows = rows._replace(w=(w - centre) / scale, f=f)
@@ -247,20 +250,25 @@ FAMILY = Family(
     unconstrain=coordinates.unconstrain,
     problem=samplers.problem,
     pad=pad,
-    construct=tobit,
-    simulate=simulate.simulate,
     observations=_observations,
     clusters=_clusters,
     gibbs=samplers.gibbs,
-    check=samplers.check,
+    draw_prior=predict.draw_prior,
+)
+RESULTS = Results(
     headline=effects.headline,
     effects=effects.effects,
     log_unit=_log_unit,
     predict=predict.predict,
     observed=predict.observed,
     replicate=predict.replicate,
-    draw_prior=predict.draw_prior,
     figures=figures.FIGURES,
     describe=figures.describe,
     facts=figures.facts,
+    checks=(old(samplers.check),),
+)
+KIND = Kind(
+    construct=tobit,
+    simulate=simulate.simulate,
+    effects=effects.effects,
 )

@@ -1,5 +1,5 @@
 """Two-way fixed effects and event studies (Akiya, 2025)."""
 
-from jaxroy.models.twfe.model import FAMILY
+from jaxroy.models.twfe.model import KIND
 
-__all__ = ["FAMILY"]
+__all__ = ["KIND"]

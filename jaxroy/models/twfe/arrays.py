@@ -10,8 +10,9 @@ from jaxroy.data.columns import is_single
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.formulas.design import build_design, numeric_response
 from jaxroy.data.formulas.formula import Equation
-from jaxroy.data.outcomes import extreme_warnings
 from jaxroy.data.survey import Survey
+from jaxroy.models.findings import warnings_of
+from jaxroy.models.parts.data_checks import check_extremes
 from jaxroy.models.parts.errors import choose_errors
 from jaxroy.models.parts.linear import whiten
 from jaxroy.models.parts.priors import Record
@@ -56,7 +57,7 @@ def build_arrays(
             f"{len(design.names):,} design columns are too many for a panel of this size. Leave the unit and the time "
             "out of the formula: their effects are always included."
         )
-    notes += extreme_warnings(y, equation.response_name, [design], table.index)
+    notes += list(warnings_of(check_extremes(y, equation.response_name, [design], table.index)))
     seen, values, x = panel.on_grid(np.ones(len(y))), panel.on_grid(y), panel.on_grid(design.matrix)
     present, x_mean = seen > 0, x.sum(axis=(1, 2)) / len(y)
     x = (x - x_mean[:, None, None]) * seen * (np.ptp(design.matrix, axis=0) > 0)[:, None, None]

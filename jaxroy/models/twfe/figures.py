@@ -7,8 +7,9 @@ import numpy as np
 from jaxroy.data.errors import InputError, nearest
 from jaxroy.data.panel import label
 from jaxroy.models import charts
-from jaxroy.models.charts import Chart, Description, Estimates, Layer, NothingToShow, Panel, Posterior, Rule
-from jaxroy.models.spec import Effect
+from jaxroy.models.charts import Chart, Description, Estimates, Layer, NothingToShow, Panel, Rule
+from jaxroy.models.parts.figures import Posterior, evenly, percent, ribbon, spread, stack, thin
+from jaxroy.models.spec import Draws, Effect
 from jaxroy.models.twfe import effects, predict
 from jaxroy.models.twfe import violation as bounds
 from jaxroy.models.twfe.coordinates import all_effects
@@ -80,7 +81,7 @@ def describe(model: TwfeModel) -> Description:
     )
 
 
-def facts(model: TwfeModel) -> dict[str, str]:
+def facts(model: TwfeModel, draws: Draws) -> dict[str, str]:
     panel = model.info.panel
     (periods, units), treated = panel.shape, len(np.unique(panel.units.codes[panel.adoption.treated]))
     sizes = {"Never-treated units": units - treated, "Treated units": treated, "Periods": periods}
@@ -98,13 +99,13 @@ def event(posterior: Posterior, *, reference: object = None, window: object = No
             edges = np.repeat(times[side], 2) + np.tile([-0.5, 0.5], side.sum())
             band = "simultaneous band" if tone == charts.TREATED else ""
             layers.append(charts.Band(edges, *np.repeat(ends[:, side], 2, axis=1), name=band, tone=charts.MUTED))
-            layers.append(Estimates(times[side], *charts.spread(draws[:, side], level), name=name, tone=tone))
+            layers.append(Estimates(times[side], *spread(draws[:, side], level), name=name, tone=tone))
     fixed = np.setdiff1d(table.time[table.reference], times)
     pooled = "pool_sd" in posterior.draws and not is_unpooled(posterior.model)
     layers += [charts.Marks(fixed, 0 * fixed, name="reference", tone=charts.MUTED)] * bool(len(fixed))
     return Chart(
         "Event study",
-        f"The average effect at each time since adoption, with {charts.percent(level)} intervals. The shaded band "
+        f"The average effect at each time since adoption, with {percent(level)} intervals. The shaded band "
         "holds the whole path at once with that probability. Under parallel trends the points before adoption are zero."
         + (" Pooling draws the points on each side towards their mean." if pooled else "")
         + " Each of those is held out, and imputed from the other untreated rows." * is_imputed(posterior.model),
@@ -141,14 +142,14 @@ def cells(posterior: Posterior) -> Chart:
         own = shown & (table.cohort == cohort)
         times = np.unique(table.time[own])
         draws = np.column_stack([table.average("", own & (table.time == time)).draws for time in times])
-        layers = [Rule(y=0), Rule(x=-0.5), Estimates(times, *charts.spread(draws, posterior.level))]
+        layers = [Rule(y=0), Rule(x=-0.5), Estimates(times, *spread(draws, posterior.level))]
         title = f"{names[cohort]} ({sizes[cohort]:,} unit{'s' * bool(sizes[cohort] > 1)})"
         limits = table.time.min() - 0.7, table.time.max() + 0.7
         panels.append(Panel(layers, "periods since adoption", "effect", title, _whole(table.time), limits))
     return Chart(
         "Each cohort's event study",
         f"The effect on {_outcome(model)} of each cohort at each time since adoption, with "
-        f"{charts.percent(posterior.level)} intervals."
+        f"{percent(posterior.level)} intervals."
         + (f" Only the {len(panels)} largest cohorts are shown." if len(panels) < len(present) else ""),
         panels,
         share_y=True,
@@ -157,7 +158,7 @@ def cells(posterior: Posterior) -> Chart:
 
 def counterfactual(posterior: Posterior, *, units: object = None) -> Chart:
     """`units` are those to show. The default is six of the treated, from the earliest adopter to the latest."""
-    model, draws = posterior.model, charts.thin(posterior.draws, 1000)
+    model, draws = posterior.model, thin(posterior.draws, 1000)
     panel, panels = model.info.panel, []
     if is_imputed(model):
         places, paths_at = imputation.fitted_places(model), partial(imputation.paths, Counterfactuals(model, draws))
@@ -178,14 +179,14 @@ def counterfactual(posterior: Posterior, *, units: object = None) -> Chart:
         x = panel.steps[places.period[rows]]
         layers = [
             *(Rule(x=step - 0.5) for step in x[places.treated[rows]][:1]),
-            charts.ribbon(x, y0, posterior.level, "if never treated", charts.UNTREATED),
+            ribbon(x, y0, posterior.level, "if never treated", charts.UNTREATED),
             charts.Curve(x, y, name="observed", tone=charts.TREATED),
         ]
         title = f"{model.options['unit']} {panel.units.labels[unit]}"
         panels.append(Panel(layers, model.options["time"], _outcome(model), title, ticks))
     return Chart(
         "Counterfactual paths",
-        f"The observed outcome, and the outcome expected without treatment with a {charts.percent(posterior.level)} "
+        f"The observed outcome, and the outcome expected without treatment with a {percent(posterior.level)} "
         f"band. Treatment starts at the upright line. The gap after it {gap}.",
         panels,
     )
@@ -210,7 +211,7 @@ def _cells(posterior: Posterior, reference: object = None) -> effects.Cells:
 def _known(found: list[Effect]) -> tuple[list[str], np.ndarray]:
     if not (known := [effect for effect in found if np.isfinite(effect.draws[0])]):
         raise NothingToShow("The data identify none of these effects.")
-    return charts.stack(known)
+    return stack(known)
 
 
 def _averages(
@@ -222,11 +223,11 @@ def _averages(
     layers = [
         Rule(y=0),
         charts.Curve([-0.5, len(x) - 0.5], [att, att], name="overall (ATT)", tone=charts.TREATED),
-        Estimates(x, *charts.spread(draws, posterior.level), name=f"by {thing}"),
+        Estimates(x, *spread(draws, posterior.level), name=f"by {thing}"),
     ]
     return Chart(
         f"Effects by {thing}",
-        f"The average effect over each {thing}'s treated rows, with {charts.percent(posterior.level)} intervals. They "
+        f"The average effect over each {thing}'s treated rows, with {percent(posterior.level)} intervals. They "
         "differ partly because their rows have been treated for different lengths of time.",
         [Panel(layers, axis, _axis(posterior.model), xticks=dict(enumerate(labels)))],
     )
@@ -236,9 +237,7 @@ def _chosen_units(model: TwfeModel, units: object) -> list[int]:
     panel = model.info.panel
     if units is None:
         treated = np.unique(panel.units.codes[panel.adoption.treated])
-        return treated[np.argsort(panel.adoption.first[treated], kind="stable")][
-            charts.evenly(len(treated), 6)
-        ].tolist()
+        return treated[np.argsort(panel.adoption.first[treated], kind="stable")][evenly(len(treated), 6)].tolist()
     wanted = [label(unit) for unit in np.ravel(np.array(units, dtype=object))]
     if not 0 < len(wanted) <= _MOST_PANELS:
         raise InputError(f"units must name from 1 to {_MOST_PANELS} units.")

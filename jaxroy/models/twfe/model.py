@@ -13,9 +13,11 @@ from jaxroy.data.formulas.formula import Equation, parse
 from jaxroy.data.options import check_choice, check_flag, check_name, check_nu
 from jaxroy.data.outcomes import log_unit
 from jaxroy.data.survey import Survey, check_survey
-from jaxroy.data.table import Rows
+from jaxroy.data.table import RowCount
 from jaxroy.models.density import Density
-from jaxroy.models.spec import Family, Model, announce
+from jaxroy.models.findings import announce, noted, warnings_of
+from jaxroy.models.parts.data_checks import check_survey_design
+from jaxroy.models.spec import Family, Kind, Model, Results, old
 from jaxroy.models.twfe import (
     cautions,
     coordinates,
@@ -150,7 +152,7 @@ def twfe(
     shift = None if offset is None else parse("offset", f"{check_name('offset', offset)} ~ 1")
     columns += shift.columns if shift else ()
 
-    def usable(rows: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, Rows, Panel]:
+    def usable(rows: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, RowCount, Panel]:
         return usable_rows(rows, columns, names, sampling, static, notes, effect == "imputed", repeated)
 
     def lay_out(panel: Panel, weights: np.ndarray, notes: list[str]) -> events.Events:
@@ -173,20 +175,20 @@ def twfe(
             model = imputed(bind, table, panel, survey, sampling, asked, ends, notes)
         else:
             model = bind(table, panel, lay_out(panel, survey.weights, notes), survey, asked, notes)
-        notes += cautions.adoption_warnings(panel, effect) + of_units.warnings("unit")
+        notes += cautions.adoption_warnings(panel, effect) + list(warnings_of(check_survey_design(of_units, "unit")))
         notes += cautions.cluster_warnings(panel, model.info.events, of_units) if model.survey.robust else []
     announce(notes)
     remarks = {"unidentified_effect": "not identified by the data: it rests on the prior"}
     remarks |= {
         name: "its interval is not robust" for name in _UNADJUSTED if model.survey.robust and name in model.dims
     }
-    return replace(model, warnings=tuple(notes), notes=remarks, source=source)
+    return replace(model, findings=tuple(noted(notes)), notes=remarks, source=source)
 
 
 def _bind(
     equation: Equation,
     options: dict[str, object],
-    counts: Rows,
+    counts: RowCount,
     table: pd.DataFrame,
     panel: Panel,
     layout: events.Events,
@@ -212,6 +214,7 @@ def _bind(
         detail=_DETAIL & dims.keys(),
         measure="normal quasi-likelihood" if built.means_only else measure,
         family=FAMILY,
+        results=RESULTS,
         survey=survey,
     )
 
@@ -265,22 +268,27 @@ FAMILY = Family(
     constrain=coordinates.constrain,
     unconstrain=coordinates.unconstrain,
     problem=samplers.problem,
-    construct=twfe,
-    simulate=simulate.simulate,
     sampler=samplers.sampler,
     gibbs=samplers.gibbs,
-    check=effects.check,
     robustify=robustify,
+    draw_prior=predict.draw_prior,
+    evidence={"auto": evidence.bridge_sampling},
+)
+RESULTS = Results(
     headline=effects.headline,
     effects=effects.effects,
     log_unit=lambda model: log_unit(model.info.design.equation, model.table, model.info.y),
     predict=predict.predict,
     observed=predict.observed,
     replicate=predict.replicate,
-    draw_prior=predict.draw_prior,
-    evidence={"auto": evidence.bridge_sampling},
     figures=figures.FIGURES,
     describe=figures.describe,
-    recommended={"effect": "imputed"},
     facts=figures.facts,
+    checks=(old(effects.check),),
+)
+KIND = Kind(
+    construct=twfe,
+    simulate=simulate.simulate,
+    recommended={"effect": "imputed"},
+    effects=effects.effects,
 )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxroy.models.findings import noted
 from jaxroy.models.spec import Draws, Robustness, Spread, row_blocks
 from jaxroy.models.twfe import coordinates
 from jaxroy.models.twfe.cross_check import cross_check
@@ -13,7 +14,7 @@ from jaxroy.models.twfe.parameters import Parameters, TwfeModel
 from jaxroy.models.twfe.sandwich import Bread, Meat, find_bread, find_meat
 from jaxroy.models.twfe.unpooling import is_unpooled, lone_row_variance, refit, without_pools
 from jaxroy.models.twfe.whitened import Whitened, sweep_absorbed, whiten
-from jaxroy.numerics.t_scales import t_scales
+from jaxroy.moments.few_clusters import t_scales
 from jaxroy.runtime.threads import serial_blas
 
 _TYPICAL_DRAWS = 200
@@ -48,7 +49,7 @@ def robustify(model: TwfeModel, draws: Draws, rng: np.random.Generator) -> Robus
         att = coefficients[:, -len(shares) :] @ shares * model.info.scale
         notes = cross_check(model, draws, att, max(spreads["att"].ratio, 1.0) if robust else 1.0)
     if not robust:
-        return Robustness(draws, spreads, notes)
+        return Robustness(draws, spreads, tuple(noted(notes)))
     before = coefficients - p.coefficients
     plain = rng.standard_normal(before.shape) / np.sqrt(bread.curvature) @ bread.basis.T if unpooled else before
     after = plain @ _stretch(bread, meat) * t_scales(meat.df, len(before), rng)[:, None]
@@ -57,7 +58,9 @@ def robustify(model: TwfeModel, draws: Draws, rng: np.random.Generator) -> Robus
         moved["pool_mean"] = draws["pool_mean"] + model.info.scale * (after - before) @ (pools.T / pools.sum(axis=1))
     if rows.absorbed is not None:
         moved["absorbed"] = draws["absorbed"] - model.info.scale * (after - before) @ rows.absorbed[:-1].T
-    return Robustness(draws | moved | _unit_effects(model, draws, p, rows, before, after, rng), spreads, notes)
+    return Robustness(
+        draws | moved | _unit_effects(model, draws, p, rows, before, after, rng), spreads, tuple(noted(notes))
+    )
 
 
 def _restored(model: TwfeModel, rows: Whitened) -> Whitened:

@@ -11,7 +11,7 @@ from jaxroy.data.adoption import Adoption, complete_cohorts, first_treated, peri
 from jaxroy.data.errors import InputError, listing, name_rows
 from jaxroy.data.panel import Coding, code_panel, label
 from jaxroy.data.survey import SurveyOptions
-from jaxroy.data.table import Rows, complete_rows, find_columns, select_columns
+from jaxroy.data.table import RowCount, complete_rows, find_columns, select_columns
 
 _MOST_PERIODS = 2000
 _MOST_SLOTS = 30_000_000
@@ -51,7 +51,7 @@ def usable_rows(
     notes: list[str],
     reversible: bool = False,
     repeated: bool = False,
-) -> tuple[pd.DataFrame, Rows, Panel]:
+) -> tuple[pd.DataFrame, RowCount, Panel]:
     """Drop what an event study cannot use, until nothing more goes: the table that is left gives the same panel again.
 
     `columns` are the formula's, and `names` holds unit, time, treatment and cohort. One common effect is identified
@@ -116,7 +116,7 @@ def usable_rows(
             f"Some units are not seen just before their first treated row ({unit} {listing(undated)}), "
             "and are taken to adopt in that row. If they adopted earlier, give the dates in a cohort column."
         )
-    return table, Rows(counts.given, len(table), reasons), Panel(units, periods, steps, adoption)
+    return table, RowCount(counts.given, len(table), reasons), Panel(units, periods, steps, adoption)
 
 
 def _date_adoption(

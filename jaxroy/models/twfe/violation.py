@@ -13,6 +13,7 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_number
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel, Rule
+from jaxroy.models.parts.figures import percent
 from jaxroy.models.spec import Effect
 from jaxroy.models.twfe.cells import Cells
 from jaxroy.models.twfe.parameters import TwfeModel
@@ -102,7 +103,7 @@ def chart(drift: Drift, violation: object, level: float, axis: str) -> Chart:
             np.sort(sizes), *np.median(bounds, axis=1)[:, np.argsort(sizes)], name="identified set", tone=charts.MUTED
         ),
         charts.Estimates(
-            sizes, lower, np.full(len(sizes), np.median(drift.att)), upper, name=f"{charts.percent(level)} interval"
+            sizes, lower, np.full(len(sizes), np.median(drift.att)), upper, name=f"{percent(level)} interval"
         ),
         *[Rule(x=breakdown, name=f"breakdown: {breakdown:.2g}", tone=charts.TREATED)] * (breakdown > 0),
     ]

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxroy.data.options import check_arguments, check_choice, check_flag, check_number
 from jaxroy.inference.fit import Fit, check_fit
-from jaxroy.models.charts import Chart, Posterior
+from jaxroy.models.charts import Chart
+from jaxroy.models.parts.figures import Posterior
 from jaxroy.output.plots.generic import CHARTS
 from jaxroy.runtime.precision import float64
 
@@ -30,7 +31,7 @@ def plot(fit: Fit, kind: str = "effects", *, level: float = 0.95, title: bool = 
 
 @float64()
 def build_chart(fit: Fit, kind: str, level: float, options: dict[str, Any]) -> Chart:
-    own = fit.model.family.figures
+    own = fit.model.results.figures
     check_choice("kind", kind, [*own, *CHARTS])
     level, where = check_number("level", level, 0, 1), f"The {kind} plot"
     if kind in own:

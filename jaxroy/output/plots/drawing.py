@@ -10,7 +10,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 
 from jaxroy.models.charts import Chart, Intervals, Panel
-from jaxroy.models.spec import announce
+from jaxroy.models.findings import announce
 from jaxroy.output.plots.layers import draw_panel, row_labels
 from jaxroy.output.plots.lettering import LITERAL, fallback_fonts, shorten
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxroy.analysis.tables import effect_draws, parameter_draws
 from jaxroy.data.errors import InputError
-from jaxroy.inference.diagnostics import diagnose
 from jaxroy.inference.fit import Fit
 from jaxroy.inference.names import by_stem, choose, split_name, spoken
 from jaxroy.inference.wording import describe
+from jaxroy.mcmc.diagnostics import diagnose
 from jaxroy.models import charts
-from jaxroy.models.charts import Chart, Curve, Intervals, NothingToShow, Panel, Rule, percent
+from jaxroy.models.charts import Chart, Curve, Intervals, NothingToShow, Panel, Rule
+from jaxroy.models.parts.figures import evenly, histogram, percent, spread, stack
 from jaxroy.models.spec import Effect, Model
 from jaxroy.output.plots.predictive import predictive_check
 
@@ -21,11 +22,11 @@ _RANK_BINS = 20
 
 
 def posterior(fit: Fit, level: float) -> Chart:
-    effect = fit.model.family.headline(fit.model, fit.pooled)
+    effect = fit.model.results.headline(fit.model, fit.pooled)
     if not np.isfinite(effect.draws).all():
         raise NothingToShow(f"These data do not identify {effect.name}.")
-    lower, median, upper = charts.spread(effect.draws, level)
-    bars = charts.histogram(effect.draws)
+    lower, median, upper = spread(effect.draws, level)
+    bars = histogram(effect.draws)
     layers = [
         charts.Span(lower, upper, name=f"{percent(level)} interval"),
         bars,
@@ -63,7 +64,7 @@ def slopes(model: Model) -> list[str]:
 
 
 def trace(fit: Fit, level: float, *, names: Any = None) -> Chart:
-    steps = charts.evenly(fit.shape[1], 250)
+    steps = evenly(fit.shape[1], 250)
     panels = [
         Panel(
             [Curve(steps + 1, chain[steps], tone=k, faint=True) for k, chain in enumerate(draws[:_MOST_CHAINS])],
@@ -103,7 +104,7 @@ def _forest(fit: Fit, title: str, groups: dict[str, dict[str, list[Effect]]], le
     for stem, members in list(groups.items())[:_MOST_PANELS]:
         layers: list[charts.Layer] = [Rule(x=0)]
         for tone, (name, entries) in enumerate(members.items(), len(members) > 1):
-            labels = charts.stack(shown := entries[:_MOST_ROWS])[0]
+            labels = stack(shown := entries[:_MOST_ROWS])[0]
             lower, median, upper = np.transpose([entry.spread((1 - level) / 2) for entry in shown])
             layers.append(Intervals(labels, lower, median, upper, name=name * (len(members) > 1), tone=tone))
             left_out -= len(labels)
@@ -122,7 +123,7 @@ def _forest(fit: Fit, title: str, groups: dict[str, dict[str, list[Effect]]], le
 def _chains(fit: Fit, names: Any) -> dict[str, np.ndarray]:
     """Chains by draws of the named quantities; by default the headline effect and the three that mix worst."""
     fit = fit.unadjusted
-    found = [fit.model.family.headline(fit.model, fit.pooled), *parameter_draws(fit, names is not None)]
+    found = [fit.model.results.headline(fit.model, fit.pooled), *parameter_draws(fit, names is not None)]
     found = [entry for entry in choose(found, names) if np.isfinite(entry.draws).all()]
     if names is None:
         found[1:] = sorted(found[1:], key=lambda entry: _mixing(entry.draws.reshape(1, *fit.shape)))[:3]

@@ -6,17 +6,18 @@ from jaxroy.inference.fit import Fit
 from jaxroy.inference.predictive_check import measure, misfit, one_a_number
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel
+from jaxroy.models.parts.figures import percent, spread
 from jaxroy.models.spec import Lacks
 
 
 def predictive_check(fit: Fit, level: float) -> Chart:
-    if isinstance(lacking := fit.model.family.replicate, Lacks):
+    if isinstance(lacking := fit.model.results.replicate, Lacks):
         raise NothingToShow(lacking.reason or "This model cannot simulate its data, so it has no predictive check.")
     count = int(np.clip(2**22 // len(fit.model.table), 4, 100))
     panels, sentences = [], []
     for check, shares in measure(fit, count):
         shares = shares[:, 0] if check.edges is None else shares[:, 1:-1]
-        seen, (lower, median, upper) = shares[0], charts.spread(shares[1:], level)
+        seen, (lower, median, upper) = shares[0], spread(shares[1:], level)
         if check.edges is None:
             sentences.append(
                 f"{check.title} in {seen:.1%} of the rows, against {lower:.1%} to {upper:.1%} in the replicates."
@@ -31,7 +32,7 @@ def predictive_check(fit: Fit, level: float) -> Chart:
         ]
         panels.append(Panel(layers, check.response, "share of rows", check.title))
     caption = (
-        f"The data against {count} replicates drawn from the fitted model, with pointwise {charts.percent(level)} "
+        f"The data against {count} replicates drawn from the fitted model, with pointwise {percent(level)} "
         "intervals. Bars far outside them show features that the model misses."
     )
     return Chart("Posterior predictive check", " ".join([caption, *sentences]), panels, worry=misfit(fit))

@@ -12,7 +12,8 @@ from jaxroy.inference import wording
 from jaxroy.inference.fit import Fit
 from jaxroy.inference.names import by_stem, split_name
 from jaxroy.models.charts import Chart, NothingToShow
-from jaxroy.models.spec import announce
+from jaxroy.models.findings import announce
+from jaxroy.models.wording import count, number
 from jaxroy.output.plots import build_chart
 from jaxroy.output.plots.generic import slopes
 from jaxroy.output.report import provenance
@@ -30,7 +31,7 @@ class Figure(NamedTuple):
 
 def render(fit: Fit, record: dict[str, Any], effects: pd.DataFrame, summary: pd.DataFrame, level: float) -> str:
     about, failures = wording.describe(fit.model), list[str]()
-    kinds = ["posterior", *fit.model.family.figures, *["coefficients"] * bool(slopes(fit.model))]
+    kinds = ["posterior", *fit.model.results.figures, *["coefficients"] * bool(slopes(fit.model))]
     asked = record["config"].get("effects", {})
     options = {"weights": {key: asked[key] for key in ("instrument", "change", "policy") if key in asked}}
     results = list(_figures(fit, kinds, level, failures, options))
@@ -46,7 +47,7 @@ def render(fit: Fit, record: dict[str, Any], effects: pd.DataFrame, summary: pd.
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"counted": wording.count, "sentence": wording.capitalised}
+    environment.filters |= {"counted": count, "sentence": wording.capitalised}
     return environment.get_template("page.html").render(
         fit=fit,
         about=about,
@@ -113,4 +114,4 @@ def _meaning(stem: str, terms: dict[str, str]) -> str:
 
 def _mixing(summary: pd.DataFrame) -> dict[str, str]:
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=None)
-    return {"r_hat": wording.number(summary["r_hat"].max(), 3), "ess": wording.number(ess, 0)}
+    return {"r_hat": number(summary["r_hat"].max(), 3), "ess": number(ess, 0)}

@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from jaxroy.inference import wording
 from jaxroy.inference.fit import Fit
-from jaxroy.inference.instrument import remedy
 from jaxroy.inference.names import spoken
+from jaxroy.models.parts.instrument import remedy
 from jaxroy.models.spec import Lacks, Model
+from jaxroy.models.wording import beside_2sls, count
 
 
 class Finding(NamedTuple):
@@ -133,7 +133,7 @@ def verdict(fit: Fit, warnings: Sequence[str], effects: Iterable[str]) -> list[F
     words = {"spreads": f". {_spreads(fit)}".rstrip(". "), "means": means, "shape": shape}
     fewer = "Add squares and interactions to the outcome" if fit.model.means_only else f"Refit with {means}"
     words["fewer"] = fewer if fit.model.options.get("confounding") else "Refit with confounding=True"
-    words["iv"] = wording.beside_2sls(fit.iv) if fit.iv else ""
+    words["iv"] = beside_2sls(fit.iv) if fit.iv else ""
     findings = {finding.assumption: finding for finding in _without_warnings(fit, effects)}
     for assumption, meanings in _MEANINGS.items():
         for phrase, *parts in reversed(meanings):
@@ -166,7 +166,7 @@ def _without_warnings(fit: Fit, effects: Iterable[str]) -> Iterator[Finding]:
     elif fit.spreads:
         yield Finding("Interval widths", "passed", _spreads(fit))
     yield from _of_the_survey(model)
-    if not model.means_only and not isinstance(model.family.replicate, Lacks):
+    if not model.means_only and not isinstance(model.results.replicate, Lacks):
         yield Finding("Predictive check", "passed", "Replicates look like the data")
     linear = model.options.get("family", "linear") == "linear"
     if linear and not model.means_only and ("ties" in model.options or model.kind == "tobit"):
@@ -187,7 +187,7 @@ def _without_warnings(fit: Fit, effects: Iterable[str]) -> Iterator[Finding]:
         if "ar" in model.dims:
             yield Finding("Persistence", "passed", "The AR coefficient is at most 0.9")
     if fit.iv:
-        yield Finding("Against 2SLS", "passed", wording.beside_2sls(fit.iv))
+        yield Finding("Against 2SLS", "passed", beside_2sls(fit.iv))
         if model.options.get("confounding") and model.options["errors"] != "semiparametric":
             yield Finding("Shape of the MTE", "passed", "No sign of a curve that the model lacks")
     if any(name.startswith("pretrend") for name in effects):
@@ -200,8 +200,8 @@ def _without_warnings(fit: Fit, effects: Iterable[str]) -> Iterator[Finding]:
 def _of_the_survey(model: Model) -> Iterator[Finding]:
     survey = model.survey
     if survey.robust and survey.cluster_column:
-        count, largest = wording.count(len(survey.shares), "cluster"), survey.shares.max()
-        yield Finding("Clusters", "handled", f"{count} of {survey.cluster_column}; the largest holds {largest:.1%}")
+        many, largest = count(len(survey.shares), "cluster"), survey.shares.max()
+        yield Finding("Clusters", "handled", f"{many} of {survey.cluster_column}; the largest holds {largest:.1%}")
     elif survey.robust and model.kind == "twfe" and "sigma" not in model.prior:  # a model of the mean alone
         yield Finding("Clusters", "handled", f"By {model.options['unit']}", "Give cluster= if those come in groups")
     else:

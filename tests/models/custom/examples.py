@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import jaxroy as jr
-from jaxroy.inference.diagnostics import effective_size
+from jaxroy.mcmc.diagnostics import effective_size
 from tests.checks import LIMIT
 
 _rng = np.random.default_rng(0)

@@ -39,7 +39,7 @@ def test_other_data_of_the_same_shape_compile_nothing(wage_fit):
 
 
 def test_the_sites_give_the_posterior_and_the_pointwise_terms(site_fit):
-    y, precision = site_fit.model.family.observed(site_fit.model)["y"], 30 / 4 + 1 / 9
+    y, precision = site_fit.model.results.observed(site_fit.model)["y"], 30 / 4 + 1 / 9
     assert_moments(site_fit, {"mu": (y.sum() / 4 / precision, precision**-0.5)})
     assert list(jr.effects(site_fit).index) == ["twice.mu"]
     rest = precision - 1 / 4

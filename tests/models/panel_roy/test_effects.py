@@ -24,7 +24,7 @@ def at_truth(table, count=1):
 
 def effects_at_truth(table, **options):
     model, draws = at_truth(table)
-    return {effect.name: effect for effect in model.family.effects(model, draws, None, **options)}
+    return {effect.name: effect for effect in model.results.effects(model, draws, None, **options)}
 
 
 def test_the_averages_at_the_true_parameters_are_the_true_ones(x64):
@@ -43,7 +43,7 @@ def test_effects_on_the_original_scale(x64):
     means = np.exp(3 + 4 * last.v1 + 2 * last.v2 + 0.45 / 2) - np.exp(2 + 3 * last.v1 + 1.5 * last.v2 + 0.29 / 2)
     assert found["ate_original[2]"].draws[0] == pytest.approx(means.mean())
     model, draws = at_truth(table, 3000)
-    blocks = [block for _, block in model.family.predict(model, draws, last, np.random.default_rng(0))]
+    blocks = [block for _, block in model.results.predict(model, draws, last, np.random.default_rng(0))]
     y0, y1 = (np.median(np.exp(np.hstack([block[name] for block in blocks]))) for name in ("y0", "y1"))
     assert found["qte_original[2,0.5]"].draws[0] == pytest.approx(y1 - y0, rel=0.01)
 

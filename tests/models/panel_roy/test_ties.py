@@ -120,6 +120,6 @@ def test_the_original_scale_does_not_depend_on_the_base_of_the_log():
     for outcome in ("log(wage) ~ v1", "log10(wage) ~ v1"):
         model = build(table, outcome=outcome, nu=math.inf)
         draws = model.family.constrain(model, model.family.problem(model).starts)
-        effects = model.family.effects(model, draws, None, qte=0.5, original_scale=True)
+        effects = model.results.effects(model, draws, None, qte=0.5, original_scale=True)
         found.append([effect.draws for effect in effects if "original" in effect.name])
     np.testing.assert_allclose(*found, rtol=1e-4)

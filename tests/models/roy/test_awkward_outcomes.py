@@ -70,7 +70,7 @@ def test_one_sided_take_up_is_an_ordinary_design_and_the_two_step_model_agrees_w
 def test_a_mean_effect_is_no_plain_number_when_the_errors_have_hardly_any_mean(x64, roy_table, nu, withheld):
     model = jr.roy(roy_table, "y ~ x1 + x2", "d ~ x1 + x2 + z")
     draws = model.family.draw_prior(model, 8, np.random.default_rng(0)) | {"nu": np.full(8, nu)}
-    effects = {effect.name: effect for effect in model.family.effects(model, draws, None, qte=[])}
+    effects = {effect.name: effect for effect in model.results.effects(model, draws, None, qte=[])}
     assert all("nu near" in effects[name].note for name in ("ate", "att", "atu", "late", "mte[0.5]"))
     assert np.isnan(effects["att"].draws).all() == withheld != effects["ate"].has_mean
     assert any('errors="semiparametric"' in note for note in model.family.check(model, draws))

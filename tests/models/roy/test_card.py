@@ -32,7 +32,7 @@ def test_the_posterior_is_exact_for_five_seeds(terms, nu):
     for seed in range(5):
         found = fit(terms, nu, seed)
         draws = found.pooled
-        values = np.array([found.model.family.headline(found.model, draws).draws, draws["rho0"], draws["rho1"]])
+        values = np.array([found.model.results.headline(found.model, draws).draws, draws["rho0"], draws["rho1"]])
         assert found.converged
         assert np.all(np.abs(values.mean(axis=1) - means) < 0.15 * np.array(sds))
         np.testing.assert_allclose(values.std(axis=1), sds, rtol=0.1)

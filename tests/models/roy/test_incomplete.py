@@ -13,7 +13,7 @@ from tests.models.roy.test_effects import point_fit
 def test_progress_recovers_the_ate_when_most_of_the_treated_are_incomplete():
     table = jr.simulate("roy", n=4000, incomplete=0.6, seed=0)
     fit = jr.sample(jr.roy(table, **table.attrs["model"]), draws=400)
-    ate = fit.model.family.headline(fit.model, fit.pooled).draws
+    ate = fit.model.results.headline(fit.model, fit.pooled).draws
     assert fit.converged and ate.std() < 0.1
     assert abs(ate.mean() - table.attrs["truth"]["ate"]) < 3 * ate.std()
 

@@ -80,7 +80,7 @@ def test_only_the_selected_need_the_outcomes_own_covariates(roy_table):
     model = jr.heckman(table, EQUATIONS[0], "d ~ x1 + z")
     assert model.rows.used == 397 and model.warnings == ("Dropped 3 selected rows with missing values (y: 3).",)
     with pytest.raises(jr.InputError, match="lack a covariate"):
-        model.family.replicate(model, {}, None)
+        model.results.replicate(model, {}, None)
     with pytest.raises(jr.InputError, match="Every row used is selected"):
         jr.heckman(table, *EQUATIONS)
 

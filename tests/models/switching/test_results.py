@@ -31,7 +31,7 @@ def test_effects_are_means_of_simulated_potential_outcomes(x64, family, common, 
     p = {name: np.squeeze([truth[entry] for entry in model.names(name)]) for name in model.dims}
     options = {"expected": True, "policy": {"z": "I(z + 0.5)"}, "change": (-1, 1), "mte": 0.2, "units": 3}
     found = {
-        e.name: e.draws[0] for e in model.family.effects(model, {k: v[None] for k, v in p.items()}, rng, **options)
+        e.name: e.draws[0] for e in model.results.effects(model, {k: v[None] for k, v in p.items()}, rng, **options)
     }
 
     shape = 20_000, len(table)

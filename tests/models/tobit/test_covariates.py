@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxroy as jr
-from jaxroy.models.charts import Posterior
+from jaxroy.models.parts.figures import Posterior
 
 RNG = np.random.default_rng(0)
 TABLE = jr.simulate("tobit", n=150).assign(
@@ -21,11 +21,11 @@ def posterior(terms):
 
 
 def effects(model, draws, **options):
-    return {effect.name: effect for effect in model.family.effects(model, draws, RNG, **options)}
+    return {effect.name: effect for effect in model.results.effects(model, draws, RNG, **options)}
 
 
 def difference(model, draws, high, low):
-    (_, high), (_, low) = (next(model.family.predict(model, draws, TABLE.assign(**at), None)) for at in (high, low))
+    (_, high), (_, low) = (next(model.results.predict(model, draws, TABLE.assign(**at), None)) for at in (high, low))
     return {name: high[name] - low[name] for name in high}
 
 
@@ -54,7 +54,7 @@ def test_a_variables_effects_follow_its_total_slope(terms):
     shortfall = found[f"distance[{column}]"].draws * draws["beta"][:, model.coords["term"].index(column)]
     slope = change["latent"][:, TABLE.y == 0].mean(axis=1) / 2e-5
     np.testing.assert_allclose(found["distance[a]"].draws, shortfall / slope, rtol=1e-4)
-    np.testing.assert_array_equal(model.family.headline(model, draws).draws, found["marginal[a]"].draws)
+    np.testing.assert_array_equal(model.results.headline(model, draws).draws, found["marginal[a]"].draws)
 
 
 def test_a_spline_has_a_slope_at_the_ends_of_its_range():
@@ -96,7 +96,7 @@ def test_notes_say_what_is_held_fixed_and_plots_show_the_totals():
     model, draws = posterior("a + I(a**2) + g")
     notes = pd.Series({name: effect.note for name, effect in effects(model, draws).items() if "marginal" in name})
     assert notes[notes != ""].to_dict() == {"marginal[I(a ** 2)]": "holds a fixed"}
-    chart = model.family.figures["distances"](Posterior(model, draws, (), 0.9, RNG))
+    chart = model.results.figures["distances"](Posterior(model, draws, (), 0.9, RNG))
     assert [panel.title.split()[0] for panel in chart.panels] == ["a", "g[T.q]", "g[T.r]"]
     model = jr.tobit(TABLE.assign(square=TABLE.a**2), "y ~ a + square + g")
     assert "holds square fixed; for the total slope, write I(a**2)" in effects(model, draws)["marginal[a]"].note

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxroy as jr
-from jaxroy.models.charts import NothingToShow, Posterior
+from jaxroy.models.charts import NothingToShow
+from jaxroy.models.parts.figures import Posterior
 from jaxroy.models.tobit import latent
 from jaxroy.models.tobit.statistics import tobit_statistics
 
@@ -147,7 +148,7 @@ def test_loo_has_a_term_for_each_row_and_about_the_number_of_parameters(mroz_fit
 
 def test_the_figures_that_apply_are_made(holloway_fit, mroz_fit):
     paper, plain = (Posterior(fit.model, fit.pooled, (), 0.9, fit.generator()) for fit in (holloway_fit, mroz_fit))
-    figures = paper.model.family.figures
+    figures = paper.model.results.figures
     assert {kind: len(make(paper).panels) for kind, make in figures.items()} == {
         "distances": 7,
         "marginal": 2,
@@ -158,4 +159,4 @@ def test_the_figures_that_apply_are_made(holloway_fit, mroz_fit):
     assert np.all((curve.lower > 0) & (curve.lower < curve.y) & (curve.y < curve.upper))
     with pytest.raises(NothingToShow):
         figures["unit_effects"](plain)
-    assert "325 of the 753" in plain.model.family.describe(plain.model).model
+    assert "325 of the 753" in plain.model.results.describe(plain.model).model

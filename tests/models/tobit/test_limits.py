@@ -153,7 +153,7 @@ def test_the_samplers_agree_and_the_fit_is_saved_and_drawn(tmp_path):
         assert abs(effects["mean"][name] - table.attrs["truth"][name]) < LIMIT * effects["sd"][name]
     jr.save(fit, tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(jr.effects(jr.load(tmp_path / "fit.nc"), units="all"), effects)
-    assert all(build_chart(fit, kind, 0.95, {}).panels for kind in ("ppc", *model.family.figures))
+    assert all(build_chart(fit, kind, 0.95, {}).panels for kind in ("ppc", *model.results.figures))
 
 
 @pytest.mark.parametrize("limits", [COLUMNS, {"upper": 0.9}, {"threshold": 0.3, "upper": 1.2}], ids=str)

@@ -89,7 +89,7 @@ def test_calibration_gives_uniform_ranks_for_the_papers_model(holloway_fit):
     model, rng, ranks = jr.tobit(table, **options), np.random.default_rng(0), []
     for seed in range(10):
         truth = model.family.draw_prior(model, 1, rng)
-        outcomes = {name: value[0] for name, value in model.family.replicate(model, truth, rng).items()}
+        outcomes = {name: value[0] for name, value in model.results.replicate(model, truth, rng).items()}
         fit = jr.sample(jr.tobit(table.assign(**outcomes), **options), draws=50, seed=seed)
         assert fit.model.prior == model.prior
         ranks += [np.ravel((fit.pooled[name] < truth[name]).mean(axis=0)) for name in truth]

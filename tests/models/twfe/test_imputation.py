@@ -145,7 +145,7 @@ def test_rows_that_cannot_be_imputed_are_left_out_with_a_warning(panel):
     model = build(short, trends=True, **PLAIN)
     assert said(model, "9 of the 180 treated rows cannot be imputed") and "pretrend_slope" not in model.coords["test"]
     trends = pd.get_dummies(short.unit, dtype=float).mul(short.time, axis=0)
-    att = model.family.headline(model, drawn(model, 2000))
+    att = model.results.headline(model, drawn(model, 2000))
     assert att.columns["rows"] == 171
     assert att.draws.mean() == pytest.approx(
         gaps(short, more=[trends])[(short.d == 1) & (short.unit > 1)].mean(), abs=0.01
@@ -158,7 +158,7 @@ def test_absorbed_effects_are_imputed_and_a_level_with_no_untreated_row_is_left_
     table = panel.assign(region=np.where(panel.unit < 3, 9, panel.unit % 3))
     model = build(table, absorb="region:time", **PLAIN)
     levels = pd.get_dummies(table.region * 100 + table.time, dtype=float)
-    att, known = model.family.headline(model, drawn(model, 2000)), (table.d == 1) & (table.region < 9)
+    att, known = model.results.headline(model, drawn(model, 2000)), (table.d == 1) & (table.region < 9)
     assert att.columns["rows"] == known.sum() and said(model, "cannot be imputed")
     assert att.draws.mean() == pytest.approx(gaps(table, more=[levels])[known].mean(), abs=0.01)
 
@@ -179,9 +179,9 @@ def test_weighing_rows_by_their_residuals_does_not_narrow_the_interval_below_tha
     trending = panel.assign(y=panel.y + 0.1 * panel.time * np.random.default_rng(0).normal(size=51)[panel.unit])
     widened, own = (build(trending, errors="independent", **options) for options in ({}, {"robust": False}))
     draws, rng = drawn(widened, 1000), np.random.default_rng(0)
-    wide, narrow = (model.family.headline(model, drawn(model, 1000)).draws for model in (widened, own))
+    wide, narrow = (model.results.headline(model, drawn(model, 1000)).draws for model in (widened, own))
     assert wide.mean() == pytest.approx(narrow.mean()) and wide.std() > 1.5 * narrow.std()
-    *_, whole = widened.family.effects(widened, draws, rng, by=panel.d * 0)
+    *_, whole = widened.results.effects(widened, draws, rng, by=panel.d * 0)
     np.testing.assert_allclose(whole.draws, wide)
     assert widened.family.robustify(widened, draws, rng).spreads["att"].ratio < 1.1
     assert own.family.robustify(own, drawn(own, 1000), rng).spreads["att"].ratio > 1.5

@@ -259,5 +259,5 @@ def test_a_new_units_code_stays_text(table):
     model = build(coded)
     draws = model.family.constrain(model, model.family.problem(model).starts)
     tenth = (coded.unit == "1.10").to_numpy()
-    (_, whole), (_, new) = (next(model.family.predict(model, draws, rows, None)) for rows in (None, coded[tenth]))
+    (_, whole), (_, new) = (next(model.results.predict(model, draws, rows, None)) for rows in (None, coded[tenth]))
     np.testing.assert_allclose(new["y0"], whole["y0"][:, tenth])

@@ -207,7 +207,7 @@ def test_the_intervals_cover(design, effect):
             table["y"] += table.d * (0.5 - table.woman)
             options, truth = {**KEYS, "repeated": True}, 0.5
         found = jr.sample(jr.twfe(table, "y ~ x", **options, effect=effect), chains=1, draws=1000, seed=seed)
-        lower, upper = np.quantile(found.model.family.headline(found.model, found.pooled).draws, [0.025, 0.975])
+        lower, upper = np.quantile(found.model.results.headline(found.model, found.pooled).draws, [0.025, 0.975])
         covered.append(lower < truth < upper)
     print(design, effect, np.mean(covered))
     assert 0.91 <= np.mean(covered) <= 0.99

@@ -58,7 +58,7 @@ def test_clusters_widen_the_effect_and_leave_each_units_fitted_mean():
     table = panel(clusters=25, shared=0.9, ar=0, spread=0)
     fit = jr.sample(jr.twfe(table, "y ~ 1", **KEYS, **LEAST_SQUARES, cluster="cluster"))
     assert fit.draws["effect"].std() > 1.15 * fit.unadjusted.draws["effect"].std()
-    paths = [next(fit.model.family.predict(fit.model, f.pooled, table[:11], None))[1] for f in (fit, fit.unadjusted)]
+    paths = [next(fit.model.results.predict(fit.model, f.pooled, table[:11], None))[1] for f in (fit, fit.unadjusted)]
     np.testing.assert_allclose(paths[0]["y1"].mean(axis=1), paths[1]["y1"].mean(axis=1), atol=1e-6)
 
 
@@ -137,7 +137,7 @@ def test_effects_average_the_cells_with_the_weights(staggered):
     model = jr.twfe(table, "y ~ x1", **KEYS, effect="saturated", weights="w")
     assert (model.options["nu"], model.options["scale"], said(model, "unequal weights")) == (math.inf, "common", True)
     draws = at_the_start(model)
-    found = {e.name: e for e in model.family.effects(model, draws, None, by="odd")}
+    found = {e.name: e for e in model.results.effects(model, draws, None, by="odd")}
     treated = table[table.d == 1].assign(event=lambda rows: rows.time - rows.cohort)
     treated["gain"] = [
         found[f"cell[{g},{when}]"].draws[0] for g, when in zip(treated.cohort, treated.event, strict=True)
@@ -148,7 +148,7 @@ def test_effects_average_the_cells_with_the_weights(staggered):
         assert found[name].draws[0] == pytest.approx(np.average(rows.gain, weights=rows.w))
         assert found[name].columns["rows"] == len(rows)
     assert robust.att_shares(model) @ draws["effect"][0] == pytest.approx(found["att"].draws[0])
-    moved = {e.name: e.draws[0] for e in model.family.effects(model, draws, None, reference=-2)}
+    moved = {e.name: e.draws[0] for e in model.results.effects(model, draws, None, reference=-2)}
     assert moved["cell[3,0]"] == pytest.approx(found["cell[3,0]"].draws[0] - found["cell[3,-2]"].draws[0])
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxroy.models import charts
-from jaxroy.models.charts import Chart, Description, Posterior
+from jaxroy.models.charts import Chart, Description
+from jaxroy.models.parts.figures import Posterior
 from jaxroy.models.parts.policy import Policy
 from jaxroy.models.parts.selection import response_names
-from jaxroy.models.parts.selection_figures import weights_chart
+from jaxroy.models.parts.selection_figures import overlap_chart, weights_chart
 from jaxroy.models.roy import figures as joint
 from jaxroy.models.roy.parameters import RoyModel
 from jaxroy.models.roy.semiparametric import effects
@@ -43,7 +43,7 @@ def describe(model: RoyModel) -> Description:
 def overlap(posterior: Posterior) -> Chart:
     model = posterior.model
     score = effects.scores(model, parameters(posterior.draws))
-    return charts.overlap_chart(score, model.data.rows.treated, model.survey.weights)
+    return overlap_chart(score, model.data.rows.treated, model.survey.weights)
 
 
 def mte(posterior: Posterior) -> Chart:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,6 +11,7 @@ from scipy.special import factorial
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_count
 from jaxroy.mcmc.driver import Sampler
+from jaxroy.models.parts.instrument import against_instrument
 from jaxroy.models.parts.priors import Normal, normal
 from jaxroy.models.parts.selection import outcome_log_unit
 from jaxroy.models.roy import predict as joint
@@ -18,9 +20,9 @@ from jaxroy.models.roy.parameters import RoyModel
 from jaxroy.models.roy.semiparametric import bootstrap, effects, figures
 from jaxroy.models.roy.semiparametric.bootstrap import Sample
 from jaxroy.models.roy.semiparametric.equations import Parameters
-from jaxroy.models.spec import Draws, Family, Lacks, Robustness
+from jaxroy.models.spec import Draws, Family, Lacks, Results, Robustness
+from jaxroy.moments.few_clusters import t_scales
 from jaxroy.numerics.arrays import Array
-from jaxroy.numerics.t_scales import t_scales
 from jaxroy.runtime.batching import map_draws
 
 _JACKKNIFE_GROUPS = 128
@@ -54,6 +56,7 @@ def semiparametric(model: RoyModel, degree: int) -> RoyModel:
     return dataclasses.replace(
         model,
         family=FAMILY,
+        results=RESULTS,
         options=model.options | {"degree": degree},
         prior={key: value for key, value in model.prior.items() if key != "phi"},
         dims=dims | dict.fromkeys(("omega0", "omega1") * confounding, ("degree",)),
@@ -156,16 +159,18 @@ FAMILY = Family(
     sampler=sampler,
     gibbs=_NO_CHAINS,
     robustify=widen,
+    draw_prior=draw_prior,
+)
+RESULTS = Results(
     headline=effects.headline,
     key_effects=effects.key_effects,
     effects=effects.effects,
     log_unit=outcome_log_unit,
     predict=effects.predict,
     observed=joint.observed,
-    expected=effects.expected_outcomes,
     replicate=_NO_REPLICATES,
-    draw_prior=draw_prior,
     figures=figures.FIGURES,
     describe=figures.describe,
     facts=facts,
+    checks=(partial(against_instrument, effects.expected_outcomes),),
 )

@@ -12,7 +12,7 @@ from jaxroy.models.twfe.imputation.counterfactual import Counterfactuals, seed_o
 from jaxroy.models.twfe.imputation.layout import ImputedModel
 from jaxroy.models.twfe.imputation.least_squares import LeastSquares
 from jaxroy.models.twfe.imputation.sandwich import Estimates, Sandwich
-from jaxroy.numerics.t_scales import t_scales
+from jaxroy.moments.few_clusters import t_scales
 from jaxroy.runtime.threads import serial_blas
 
 _LEAST_DRAWS = 50  # for a posterior SD that is worth comparing

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxroy.mcmc.driver import Sampler
 from jaxroy.models.spec import Draws, Family, Lacks
-from jaxroy.models.twfe.imputation import estimates, predict
+from jaxroy.models.twfe.imputation import estimates
 from jaxroy.models.twfe.imputation.layout import ImputedModel
 
 
@@ -32,8 +32,6 @@ def family_around(untreated: Family) -> Family:
         clusters=lambda model: model.info.untreated.survey.clusters,
         sampler=sampler,
         robustify=estimates.robustify,
-        predict=predict.predict,
-        replicate=predict.replicate,
         draw_prior=Lacks(
             "prior", 'effect="imputed" has no prior on the effects, so it cannot simulate from its prior.'
         ),

@@ -11,12 +11,14 @@ from scipy import sparse
 
 from jaxroy.data.errors import InputError, name_rows
 from jaxroy.data.formulas.design import encode, numeric_response
-from jaxroy.data.outcomes import extreme_warnings
 from jaxroy.data.survey import Survey, SurveyOptions
+from jaxroy.models.findings import warnings_of
+from jaxroy.models.parts.data_checks import check_extremes
 from jaxroy.models.parts.errors import Normal
 from jaxroy.models.twfe import events as event_time
 from jaxroy.models.twfe.arrays import Settings
 from jaxroy.models.twfe.fixed_effects import indicators, unit_columns
+from jaxroy.models.twfe.imputation import predict
 from jaxroy.models.twfe.imputation.family import family_around
 from jaxroy.models.twfe.imputation.layout import ImputedInfo, ImputedModel, Layout
 from jaxroy.models.twfe.imputation.least_squares import LeastSquares
@@ -52,7 +54,11 @@ def imputed(
             f"The untreated rows do not give the treated rows' terms, taken as new data. {error}"
         ) from None
     y = numeric_response(design.equation, table)
-    notes += [note for note in extreme_warnings(y, design.equation.response_name, [], table.index) if note not in notes]
+    notes += [
+        note
+        for note in list(warnings_of(check_extremes(y, design.equation.response_name, [], table.index)))
+        if note not in notes
+    ]
     layout = _lay_out(inner, table, panel, design.matrix, y, survey)
     fit, (period, unit, _, treated) = LeastSquares(layout), layout.places[:4]
     layout = layout._replace(kept=fit.inverse.kept)
@@ -95,6 +101,7 @@ def imputed(
         detail=inner.detail.union(added),
         measure=f"untreated rows' {inner.measure}",
         family=family_around(inner.family),
+        results=dataclasses.replace(inner.results, predict=predict.predict, replicate=predict.replicate),
         survey=survey,
     )
 

@@ -52,7 +52,7 @@ def paths(source: Counterfactuals, places: Places, seed: int | None = None) -> D
 def replicate(model: ImputedModel, draws: Draws, rng: np.random.Generator) -> Draws:
     """New outcomes for the untreated rows. Nothing is assumed of the treated rows, which keep theirs."""
     inner = model.info.untreated
-    ((name, fresh),) = inner.family.replicate(inner, untreated_draws(model, draws), rng).items()
+    ((name, fresh),) = inner.results.replicate(inner, untreated_draws(model, draws), rng).items()
     outcomes = np.tile(model.info.y, (len(fresh), 1))
     outcomes[:, ~model.info.panel.adoption.treated] = fresh
     return {name: outcomes}

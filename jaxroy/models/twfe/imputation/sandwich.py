@@ -15,7 +15,7 @@ from jaxroy.models.spec import row_blocks
 from jaxroy.models.twfe.fixed_effects import indicators
 from jaxroy.models.twfe.imputation.layout import bridge, spread_over
 from jaxroy.models.twfe.imputation.least_squares import LeastSquares
-from jaxroy.numerics.t_scales import t_scales
+from jaxroy.moments.few_clusters import t_scales
 
 _PRIOR_ROWS = 4.0  # the weight of the common variance in each unit's own
 _SIMULATED = 2**24  # rows times panels, within the limits below

@@ -9,14 +9,14 @@ from jaxroy.data.outcomes import log_unit
 from jaxroy.mcmc.driver import Sampler, Stats, stepwise
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.charts import Description
-from jaxroy.models.spec import Draws, Family, Lacks, Model, Robustness
+from jaxroy.models.spec import Draws, Family, Lacks, Model, Results, Robustness, old
 from jaxroy.models.twfe import effects, figures
 from jaxroy.models.twfe.levels import written
 from jaxroy.models.twfe.means import predict
 from jaxroy.models.twfe.means.parameters import MeansModel
 from jaxroy.models.twfe.predict import observed
+from jaxroy.moments.few_clusters import t_scales
 from jaxroy.numerics.arrays import Array, Key, PyTree
-from jaxroy.numerics.t_scales import t_scales
 from jaxroy.runtime.threads import serial_blas
 
 _CHUNK_NUMBERS = 500_000
@@ -109,8 +109,11 @@ FAMILY = Family(
     problem=lambda model: Problem(_log_density, (), np.zeros((1, _size(model)))),
     sampler=sampler,
     gibbs=_NO_LIKELIHOOD,
-    check=effects.drift_warnings,
     robustify=robustify,
+    draw_prior=_NO_LIKELIHOOD,
+    evidence={"auto": _NO_LIKELIHOOD},
+)
+RESULTS = Results(
     headline=effects.headline,
     effects=effects.effects,
     log_unit=lambda model: (
@@ -119,9 +122,8 @@ FAMILY = Family(
     predict=predict.predict,
     observed=observed,
     replicate=predict.replicate,
-    draw_prior=_NO_LIKELIHOOD,
-    evidence={"auto": _NO_LIKELIHOOD},
     figures=figures.FIGURES,
     describe=describe,
     facts=figures.facts,
+    checks=(old(effects.drift_warnings),),
 )

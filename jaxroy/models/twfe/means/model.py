@@ -11,9 +11,10 @@ import pandas as pd
 
 from jaxroy.data.formulas.design import Design, build_design, numeric_response, numeric_values
 from jaxroy.data.formulas.formula import Equation
-from jaxroy.data.outcomes import extreme_warnings
 from jaxroy.data.survey import Survey, SurveyOptions
-from jaxroy.data.table import Rows
+from jaxroy.data.table import RowCount
+from jaxroy.models.findings import warnings_of
+from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.errors import choose_errors
 from jaxroy.models.parts.priors import Gamma, Record
 from jaxroy.models.spec import Model
@@ -23,7 +24,7 @@ from jaxroy.models.twfe.events import Events
 from jaxroy.models.twfe.fixed_effects import FixedEffects
 from jaxroy.models.twfe.levels import Levels, read_levels
 from jaxroy.models.twfe.means import estimation, imputation, regression, unusable
-from jaxroy.models.twfe.means.family import FAMILY
+from jaxroy.models.twfe.means.family import FAMILY, RESULTS
 from jaxroy.models.twfe.means.parameters import MeansData, MeansInfo, MeansModel
 from jaxroy.models.twfe.means.unusable import Unusable
 from jaxroy.models.twfe.rows import Panel
@@ -40,7 +41,7 @@ class Request(NamedTuple):
     asked: Settings
     sampling: SurveyOptions
     options: dict[str, object]
-    usable: Callable[[pd.DataFrame, list[str]], tuple[pd.DataFrame, Rows, Panel]]
+    usable: Callable[[pd.DataFrame, list[str]], tuple[pd.DataFrame, RowCount, Panel]]
     lay_out: Callable[[Panel, np.ndarray, list[str]], Events]
 
 
@@ -66,7 +67,7 @@ def of_the_mean(source: pd.DataFrame, request: Request, notes: list[str]) -> Mea
         notes.append(result.note)
         table, later, panel = request.usable(table[~result.rows], again := list[str]())
         reasons = Counter(counts.reasons) + Counter({result.reason: int(result.rows.sum())}) + Counter(later.reasons)
-        counts = Rows(counts.given, later.used, dict(reasons))
+        counts = RowCount(counts.given, later.used, dict(reasons))
         notes += [note for note in again if note not in notes]
     notes += remarks
     survey, clusters = _clusters(result.survey, panel, result.events, request, table.index, notes)
@@ -86,6 +87,7 @@ def of_the_mean(source: pd.DataFrame, request: Request, notes: list[str]) -> Mea
         detail=frozenset(dims.keys() - {"beta", "effect"}),
         measure=f"{'Poisson' if request.poisson else 'normal'} quasi-likelihood",
         family=FAMILY,
+        results=RESULTS,
         survey=survey,
     )
 
@@ -101,7 +103,7 @@ def _fit(table: pd.DataFrame, panel: Panel, request: Request, notes: list[str]) 
         if (silent := np.bincount(panel.units.codes, y) == 0).any():
             return unusable.always_zero(silent, panel.units, name)
     judged, called = (np.log1p(y), f"log1p({name})") if poisson else (y, name)
-    notes += extreme_warnings(judged, called, [design], table.index)
+    notes += list(warnings_of(check_extremes(judged, called, [design], table.index)))
     survey, basis = request.sampling.read(table, notes), grid.unit_basis(panel.steps, 1 + asked.trends)
     levels = read_levels(asked.absorb, table, panel, asked.time, basis, notes)
 
@@ -170,18 +172,22 @@ def _clusters(
     survey, unit = dataclasses.replace(survey, robust=request.sampling.robust is not False), request.options["unit"]
     units, clusters = panel.units.codes, survey.clusters
     if not survey.robust:
-        notes += survey.warnings() or [cautions.NOT_ROBUST]
+        notes += list(warnings_of(check_survey_design(survey))) or [cautions.NOT_ROBUST]
     elif clusters is None and request.repeated and (not request.asked.serial or panel.shape[1] < _LEAST_UNITS):
         cause = (
             f"{unit} has only {panel.shape[1]} values" if panel.shape[1] < _LEAST_UNITS else 'errors is "independent"'
         )
-        notes += [*survey.warnings(), cautions.UNCLUSTERED.format(cause, unit)]
+        notes += [*list(warnings_of(check_survey_design(survey))), cautions.UNCLUSTERED.format(cause, unit)]
         clusters = np.arange(len(units))
     elif request.repeated and clusters is not None and (pd.Series(clusters).groupby(units).nunique() > 1).any():
-        notes += survey.warnings()
+        notes += list(warnings_of(check_survey_design(survey)))
     else:
         of_units = survey.by_unit(panel.units, index, weights_may_vary=True)
-        notes += survey.warnings() if request.repeated else of_units.warnings("unit")
+        notes += (
+            list(warnings_of(check_survey_design(survey)))
+            if request.repeated
+            else list(warnings_of(check_survey_design(of_units, "unit")))
+        )
         notes += cautions.cluster_warnings(panel, events, of_units)
     return survey, units if clusters is None else clusters
 

@@ -9,7 +9,7 @@ from jaxroy.models.spec import Effect
 from jaxroy.models.twfe.means.estimation import covariance
 from jaxroy.models.twfe.means.imputation import impute
 from jaxroy.models.twfe.means.parameters import MeansModel
-from jaxroy.numerics.t_scales import t_scales
+from jaxroy.moments.few_clusters import t_scales
 
 
 def subgroup_effects(model: MeansModel, count: int, rng: np.random.Generator, by: object) -> Iterator[Effect]:

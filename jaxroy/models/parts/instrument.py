@@ -4,7 +4,7 @@
 treatment, is the same estimand under the model. So a family supplies only `expected`, those values.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ import pandas as pd
 from scipy.linalg import lstsq
 from scipy.special import chdtrc, stdtrit
 
-from jaxroy.inference.wording import beside_2sls
+from jaxroy.models.findings import AGAINST_2SLS, Finding
 from jaxroy.models.parts.linear import whiten
 from jaxroy.models.parts.policy import instruments
 from jaxroy.models.parts.selection import expected_shock
 from jaxroy.models.spec import Draws, Model, TwoStage, row_blocks
+from jaxroy.models.wording import beside_2sls
 from jaxroy.runtime.threads import serial_blas
 
 _DRAWS, _REPLICATES = 64, 32
@@ -60,38 +61,39 @@ class Rows(NamedTuple):
 
 
 @serial_blas()
-def check_instrument(model: Model, draws: Draws, rng: np.random.Generator) -> tuple[TwoStage | None, list[str]]:
-    """2SLS beside the model's value of it, if the model has an instrument; and the warnings."""
-    if model.family.expected is None:
-        return None, []
+def against_instrument(
+    expected: Callable[[Model, Draws, slice], np.ndarray], model: Model, draws: Draws, rng: np.random.Generator
+) -> list[Finding]:
+    """2SLS beside the model's value of it, if there is an instrument. `expected` gives E[y | x, d], draws by rows."""
     rows = _rows(model, draws)
     d = rows.treated.astype(float)
     left = rows.residual(d)
     moved = left - rows.residual(d, rows.z)  # the part of the treatment that only the instruments predict
     strength, count = rows.weights @ moved**2, len(np.unique(rows.clusters))
     if strength < 1e-10 * len(d):
-        return None, []
+        return []
     some, loadings = _spread_out(model, draws), moved / strength
     implied, fitted = np.zeros(len(some["gamma"])), np.empty(len(d))
     for block in row_blocks(len(d), _DRAWS):
-        means = model.family.expected(model, some, block)
+        means = expected(model, some, block)
         implied, fitted[block] = implied + means @ (rows.weights * loadings)[block], means.mean(axis=0)
     if not np.isfinite(implied).all():
-        return None, []
+        return []
     estimate, errors = float(rows.weights @ (loadings * rows.y)), rows.y - fitted
     se = rows.error(loadings * (rows.residual(rows.y) - estimate * left)) * np.sqrt(count / (count - 1))
     found = TwoStage(estimate, float(se), float(implied.mean()), float(implied.std()))
+    measured = Finding(AGAINST_2SLS, "passed", beside_2sls(found), figures=found._asdict())
     if len(d) < _FEWEST_ROWS:
-        return found, []
+        return [measured]
     rows, notes = _shared_shocks(model, rows, errors)
     notes += _against_2sls(model, found, rows.error(loadings * rows.residual(errors)), len(np.unique(rows.clusters)))
     if model.options["confounding"] and model.options["errors"] != "semiparametric":
         notes += _curvature(model, rows, errors, some, rng)
-    return found, notes
+    return [measured, *(Finding(AGAINST_2SLS, "warning", note, warning=note) for note in notes)]
 
 
 def _rows(model: Model, draws: Draws) -> Rows:
-    (y, d), (first, second, choice, *_) = model.family.observed(model).values(), model.info.designs
+    (y, d), (first, second, choice, *_) = model.results.observed(model).values(), model.info.designs
     units = model.info.units.codes if len(choice.matrix) < len(y) else np.arange(len(y))
     arms = [whiten(design.matrix)[0] for design in ((first,) if first is second else (first, second))]
     return Rows(
@@ -108,7 +110,7 @@ def _rows(model: Model, draws: Draws) -> Rows:
 def _spread_out(model: Model, draws: Draws) -> Draws:
     """A few draws that stand for all: those at even quantiles of the headline effect."""
     pool = {name: value[:: -(-len(value) // (4 * _DRAWS))] for name, value in draws.items()}
-    order = np.argsort(model.family.headline(model, pool).draws)
+    order = np.argsort(model.results.headline(model, pool).draws)
     places = order[(2 * np.arange(_DRAWS) + 1) * len(order) // (2 * _DRAWS)]
     return {name: value[places] for name, value in pool.items()}
 
@@ -206,7 +208,7 @@ def _with_skew(bend: float, model: Model, rows: Rows, treated: bool, draws: Draw
     skew, error = _skew(rows.arm(treated))
     statistic, found = (bend + skew / error) / 2**0.5, []
     for place in rng.permutation(_DRAWS)[:_REPLICATES] if abs(statistic) > _FIRST_LOOK else ():
-        y, d = model.family.replicate(model, {name: value[[place]] for name, value in draws.items()}, rng).values()
+        y, d = model.results.replicate(model, {name: value[[place]] for name, value in draws.items()}, rng).values()
         if len((arm := rows._replace(y=y[0], treated=d[0] > 0).arm(treated)).y) > 2 * arm.x.shape[1]:
             found.append(_skew(arm))
             centre, spread = np.mean(found, axis=0)

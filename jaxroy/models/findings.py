@@ -1,0 +1,64 @@
+"""What a check returns. Warnings, the report's verdict, a table's notes and `jr.checks` are all written from these."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from jaxroy.data.errors import JaxroyWarning
+
+State = Literal["failed", "warning", "unchecked", "handled", "passed"]
+STATES: tuple[State, ...] = ("failed", "warning", "unchecked", "handled", "passed")  # gravest first
+
+# The checks that code outside a model's own folder reads or shares.
+CONVERGENCE, DATA, AGAINST_2SLS = "Convergence", "Data", "Against 2SLS"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of one check. One that applies to a fit but could not be made is "unchecked", and never "passed".
+
+    "handled" means that the estimator allows for what was found. A saved fit keeps its findings, and people send
+    those on, so none may name a person, or quote a value of one row: that belongs in `private`.
+    """
+
+    check: str  # the assumption, in a word or two: "Overlap"
+    state: State
+    result: str  # a sentence that stands alone, without its full stop: a headline or a table's note may quote it
+    advice: str = ""  # what to do, in a few words
+    warning: str = ""  # the whole story, if the user is to be told without asking
+    figures: Mapping[str, float] = field(default_factory=dict)  # what was measured, for a program to read
+    private: str = field(default="", compare=False)  # the rows, ids or values concerned: announced, and never written
+
+    @property
+    def troubled(self) -> bool:
+        return self.state in ("failed", "warning")
+
+
+def noted(notes: Iterable[str]) -> list[Finding]:
+    """What reading the table did to it, such as dropping rows or collinear terms, from the notes of `jaxroy.data`."""
+    return [Finding(DATA, "handled", note.rstrip("."), warning=note) for note in notes]
+
+
+def warnings_of(findings: Iterable[Finding]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(finding.warning for finding in findings if finding.warning))
+
+
+def by_check(findings: Iterable[Finding]) -> list[Finding]:
+    """One finding a check, in order of first appearance: its gravest, with the results of any that are as grave."""
+    groups: dict[str, list[Finding]] = {}
+    for finding in findings:
+        groups.setdefault(finding.check, []).append(finding)
+    merged = []
+    for group in groups.values():
+        gravest = min(group, key=lambda finding: STATES.index(finding.state))
+        results = dict.fromkeys(finding.result for finding in group if finding.state == gravest.state)
+        merged.append(replace(gravest, result=". ".join(results)))
+    return merged
+
+
+def announce(messages: Iterable[str | Finding], stacklevel: int = 3) -> None:
+    """Show each message, or each finding's warning, as a Python warning at the line of the user's code."""
+    texts = (m if isinstance(m, str) else m.warning and f"{m.warning} {m.private}".rstrip() for m in messages)
+    for text in dict.fromkeys(filter(None, texts)):
+        warnings.warn(text, JaxroyWarning, stacklevel=stacklevel)

@@ -1,0 +1,164 @@
+"""The one correction for few clusters, which every robust interval uses (CR2; Bell and McCaffrey, 2002).
+
+An estimate is pulled towards each cluster by that cluster's leverage L_g, its share of the information, so the
+clusters' scores s_g are too small. In coordinates that make the information the identity, the corrected scores are
+
+    d_g = (I - L_g)^-1/2 s_g.
+
+The sum of their squares is an unbiased variance if the rows are independent. It is also noisy, and the degrees of
+freedom say how noisy. They count the correlation that fitting puts between the d_g: two treated clusters have scores
+that sum to zero, and so one degree of freedom and not two.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import chdtri, stdtrit
+
+_SLIGHT_LEVERAGE, _MOST_LEVERAGE = 0.1, 0.9
+_OUTLYING = 4.0  # a squared score counts towards the information up to this many times the mean
+_PLENTY = 500  # degrees of freedom, beyond which the cross terms change nothing
+_LEAST_DF = 4.0  # with fewer, a t has no stable variance
+_LEVELS = (np.arange(200) + 0.5) / 200
+
+
+class _Heavy(NamedTuple):
+    """A cluster whose leverage is more than slight, with that matrix's eigenvectors and eigenvalues."""
+
+    cluster: int
+    axes: np.ndarray
+    leverages: np.ndarray
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """Each cluster's share of the information. Scores and directions go in and come out in the caller's coordinates."""
+
+    rows: np.ndarray  # whitened: a cluster's outer products sum to its leverage
+    members: csr_array  # clusters by rows
+    root: np.ndarray  # of the information, which is root @ root.T
+    inverse: np.ndarray
+    typical: np.ndarray  # by cluster: its score's variance over its information, which a weight raises
+    heavy: tuple[_Heavy, ...]
+
+    def correct(self, scores: np.ndarray) -> np.ndarray:
+        """The d_g, clusters by parameters."""
+        return self._inflate(scores @ self.inverse.T) @ self.root.T
+
+    def unseen(self) -> np.ndarray:
+        """The scores' covariance that the d_g cannot show, were a row's variance its information.
+
+        What one cluster alone determines, such as its own dummy, leaves no score to inflate.
+        """
+        found = np.zeros((self.rows.shape[1],) * 2)
+        for cluster, axes, leverages in self.heavy:
+            shares = np.maximum(1 - (1 - leverages) / (1 - _MOST_LEVERAGE), 0)
+            found += self.typical[cluster] * (axes.T * shares) @ axes
+        return self.root @ found @ self.root.T
+
+    def degrees_of_freedom(self, direction: np.ndarray, excess: float = 1.0) -> float:
+        """Of the variance of `direction @ score`. `excess` is that variance over what independent rows would give.
+
+        An excess may come from noisier rows, and grow with a cluster's information, or from a shock to each cluster,
+        and grow with its square (Imbens and Kolesar, 2016). Half is put down to each.
+        """
+        along, most = direction @ self.root, max(len(self.typical) - 1, 1)
+        information = self.members @ (self.rows @ along) ** 2 + 1e-50
+        shocks = max(excess - 1, 0.0) / 2
+        noise = (1 + shocks) * self.typical / (self.typical @ information)
+        noise = noise + shocks * information / (information @ information)
+        variances = noise * information
+        if (apart := variances.sum() ** 2 / (variances @ variances)) > _PLENTY:
+            return float(min(apart, most))
+        # With a_g = (I - L_g)^-1/2 direction and b_g = L_g a_g, the terms a_g's_g have the covariance
+        # diag(noise_g a_g'b_g) + b_g'(sum_k noise_k L_k - noise_g - noise_h) b_h: a diagonal plus left @ right.T.
+        a = self._inflate(np.broadcast_to(along, (len(noise), len(along))))
+        b = self._times(a)
+        overall = (self.rows.T * (self.members.T @ noise)) @ self.rows
+        left, right = np.hstack([b @ overall - noise[:, None] * b, -b]), np.hstack([b, noise[:, None] * b])
+        diagonal, own = noise * np.vecdot(a, b), np.vecdot(left, right)
+        product = right.T @ left if len(a) > left.shape[1] else left @ right.T
+        squares = diagonal @ diagonal + 2 * diagonal @ own + (product * product.T).sum()
+        seen = diagonal.sum() + own.sum()
+        unseen = max(variances.sum() - seen, 0.0)  # which is put at the level of all the other clusters
+        return float(np.clip((seen + unseen) ** 2 / (squares + unseen**2 / most), 1, most))
+
+    def excess(self, direction: np.ndarray, corrected: np.ndarray) -> float:
+        """For `degrees_of_freedom`, where the scores are on the scale of the information, as a likelihood's are."""
+        independent = self.typical @ (self.members @ (self.rows @ (direction @ self.root)) ** 2)
+        return float(((corrected @ direction) ** 2).sum() / max(independent, 1e-300))
+
+    def _times(self, vectors: np.ndarray) -> np.ndarray:
+        """L_g times each cluster's own vector."""
+        return self.members.multiply(np.vecdot(self.rows, self.members.T @ vectors)) @ self.rows
+
+    def _inflate(self, vectors: np.ndarray) -> np.ndarray:
+        """(I - L_g)^-1/2 times each cluster's own vector, to first order where the leverage is slight."""
+        found = vectors + self._times(vectors) / 2
+        for cluster, axes, leverages in self.heavy:
+            gains = (1 - np.minimum(leverages, _MOST_LEVERAGE)) ** -0.5 - 1
+            found[cluster] = vectors[cluster] + (gains * (axes @ vectors[cluster])) @ axes
+        return found
+
+
+def leverage(
+    design: np.ndarray,
+    clusters: np.ndarray,
+    weights: np.ndarray,
+    prior: np.ndarray | None = None,
+    count: int | None = None,
+) -> Leverage:
+    """From rows whose weighted outer products are their information, such as a regression's design.
+
+    `clusters` has each row's code, below `count`, and `prior` is any information that belongs to no cluster.
+    """
+    places = np.arange(len(design))
+    members = csr_array((np.ones(len(design)), (clusters, places)), (count or clusters.max() + 1, len(design)))
+    rows = design * np.sqrt(weights)[:, None]
+    root, inverse = _roots(rows.T @ rows + (0 if prior is None else prior))
+    rows = rows @ inverse.T
+    heavy = []
+    for cluster in np.flatnonzero(members @ np.vecdot(rows, rows) > _SLIGHT_LEVERAGE):
+        own = rows[members.indices[members.indptr[cluster] : members.indptr[cluster + 1]]]
+        _, singular, own_axes = np.linalg.svd(own, full_matrices=False)
+        heavy.append(_Heavy(int(cluster), own_axes, singular**2))
+    typical = (members @ weights**2 + 1e-300) / (members @ weights + 1e-300)
+    return Leverage(rows, members, root, inverse, typical, tuple(heavy))
+
+
+def leverage_of_scores(
+    scores: np.ndarray, clusters: np.ndarray, weights: np.ndarray, prior: np.ndarray, count: int | None = None
+) -> Leverage:
+    """Information is measured by the observations' scores, and no one of them may claim much of it.
+
+    That serves any estimator, and in a weakly identified direction a cluster's own curvature is mostly noise.
+    """
+    white = scores @ _roots((scores.T * weights) @ scores + prior)[1].T
+    return leverage(scores * caps(white, weights), clusters, weights, prior, count)
+
+
+def caps(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A column of factors that shorten the outlying ones among whitened scores."""
+    lengths = np.vecdot(scores, scores)
+    return np.maximum(lengths / (_OUTLYING * np.average(lengths, weights=weights)), 1)[:, None] ** -0.5
+
+
+def _roots(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root, and its inverse. A direction without information gets a trace of it."""
+    sizes = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1))
+    values, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
+    roots = np.sqrt(np.maximum(values, 1e-12))
+    return sizes[:, None] * axes * roots, (axes / roots).T / sizes
+
+
+def t_scales(df: float | np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Factors that turn normal draws into a t's: draws by the axes of `df`, all large or small in the same draws.
+
+    With very few degrees of freedom they give a lighter t, of the same 95% interval.
+    """
+    distinct, places = np.unique(np.minimum(df, 1e6), return_inverse=True)
+    shape = np.maximum(distinct, _LEAST_DF)
+    scales = np.sqrt(shape / chdtri(shape, _LEVELS[:, None])) * stdtrit(distinct, 0.975) / stdtrit(shape, 0.975)
+    return scales[np.resize(rng.permutation(len(_LEVELS)), count)][:, places.reshape(np.shape(df))]
