@@ -21,10 +21,10 @@ from .models.custom.function import custom as custom
 from .models.custom.numpyro_model import from_numpyro as from_numpyro
 from .models.functions import log_density as log_density
 from .models.functions import log_likelihood as log_likelihood
-from .models.functions import simulate as simulate
 from .models.heckman.model import heckman as heckman
 from .models.panel_roy.model import panel_roy as panel_roy
 from .models.roy.model import roy as roy
+from .models.simulation import simulate as simulate
 from .models.spec import Model as Model
 from .models.sweeps import blocks as blocks
 from .models.tobit.model import tobit as tobit

@@ -12,7 +12,7 @@ import jaxroy as jr
 from jaxroy.cli import main
 
 COMMANDS = ("init", "fit", "report", "compare", "study")
-MODULES = ["jaxroy.mcmc.logarithm", "jaxroy.mcmc.normal", "jaxroy.mcmc.student", "jaxroy.mcmc.compose"]
+MODULES = ["jaxroy.mcmc.compose"]
 SWEPT = [kind for kind in jr.FAMILIES if kind != "heckman"]  # those with a Gibbs sweep
 MODULES += [f"jaxroy.models.{kind}.blocks" for kind in SWEPT]
 

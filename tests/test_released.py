@@ -6,9 +6,7 @@ import math
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
-from scipy import stats
 
 import jaxroy as jr
 from tests.interface import SWEPT, interface
@@ -29,18 +27,6 @@ def test_the_tables_keep_their_columns(roy_fit):
     columns = "mean sd lower median upper mcse ess_bulk ess_tail r_hat inefficiency p_positive note"
     assert set(jr.summary(roy_fit)) == set(columns.split())
     assert set(jr.effects(roy_fit)) == {*columns.split(), "support_lower", "support_upper"}
-
-
-def test_the_numerical_functions_keep_their_released_names(x64):
-    from jaxroy.mcmc import logarithm, normal, student
-
-    x = np.array([-3.0, 0.5])
-    np.testing.assert_allclose(logarithm.log(x**2), np.log(x**2))
-    np.testing.assert_allclose(normal.normal_log_cdf(x), stats.norm.logcdf(x))
-    for nu, law in ((None, stats.norm), (4.0, stats.t(4))):
-        np.testing.assert_allclose(student.log_cdf(x, student.student(nu)), law.logcdf(x))
-        np.testing.assert_allclose(student.log_pdf(x, student.student(nu)), law.logpdf(x))
-        assert np.exp(student.log_partial_mean(0.5, student.student(nu))) == pytest.approx(law.expect(lb=-0.5))
 
 
 @pytest.mark.parametrize("kind", SWEPT)

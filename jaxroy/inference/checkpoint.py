@@ -23,9 +23,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-import jaxroy
 from jaxroy.data.errors import InputError
 from jaxroy.data.files.writing import plain, whole, write_json
+from jaxroy.inference.identity import differences, versions
 from jaxroy.mcmc.driver import Chains, Clock, Sampler, join, run_chunks
 from jaxroy.models.spec import Model
 from jaxroy.numerics.padding import with_zeros, without_zeros
@@ -138,22 +138,6 @@ def open_checkpoint(folder: Path, model: Model, settings: Mapping[str, Any], rep
     if changed:
         checkpoint.clear()
     return checkpoint
-
-
-def versions() -> dict[str, str]:
-    """Of the packages whose upgrade may change a seed's draws."""
-    return {"jaxroy": jaxroy.__version__, "jax": jax.__version__}
-
-
-def differences(old: Any, new: Any, where: str = "") -> list[str]:
-    """The dotted keys at which two JSON values differ."""
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return [] if old == new else [where or "everything"]
-    found: list[str] = []
-    for key in {**old, **new}:
-        name = f"{where}.{key}" if where else key
-        found += differences(old[key], new[key], name) if key in old and key in new else [name]
-    return found
 
 
 @contextlib.contextmanager

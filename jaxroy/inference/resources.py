@@ -5,13 +5,11 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
-
 from jaxroy.data.errors import InputError
 from jaxroy.data.limits import memory
 from jaxroy.data.options import check_choice
 from jaxroy.models.spec import Model
-from jaxroy.runtime.devices import devices
+from jaxroy.runtime.devices import device_count, devices, on_cpu
 
 DEVICES = ("cpu", "gpu")
 _COPIES = 4  # of the draws at the peak: as sampled, unpacked, in the user's units, and stacked for the diagnostics
@@ -42,9 +40,11 @@ def memory_limit() -> float:
 @contextlib.contextmanager
 def use_device(device: str | None) -> Iterator[None]:
     """Run the block on the CPU or on the GPUs. None leaves JAX's choice, which is a GPU where there is one."""
-    if device is None:
+    if device is None or (device == "cpu" and on_cpu()):
         yield
         return
+    import jax
+
     try:
         first = jax.local_devices(backend=check_choice("device", device, DEVICES))[0]
     except (RuntimeError, AssertionError) as error:  # the second, when JAX_PLATFORMS names only an absent GPU
@@ -54,6 +54,8 @@ def use_device(device: str | None) -> Iterator[None]:
 
 
 def _obstacle(device: str, error: Exception) -> str:
+    import jax
+
     if platforms := jax.config.values["jax_platforms"]:
         return f"JAX finds no {device.upper()} with JAX_PLATFORMS={platforms}. Unset that, or choose another device."
     if device == "cpu":
@@ -65,6 +67,8 @@ def _obstacle(device: str, error: Exception) -> str:
 
 
 def describe_devices() -> str:
+    if on_cpu() and device_count() == 1:
+        return "cpu"
     first, *others = devices()
     name = first.platform if first.device_kind == first.platform else f"{first.platform} ({first.device_kind})"
     return f"{1 + len(others)} {name} devices" if others else name

@@ -1,10 +1,11 @@
 """`sample`: from a model to a fit."""
 
+import contextlib
 import dataclasses
 import inspect
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxroy.data.errors import InputError
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from jaxroy.mcmc.compose import Block
     from jaxroy.mcmc.driver import Chunks
 
+Runs = Mapping[int, tuple[Model, dict[str, Any]]]  # each model with its settings, by its place
+Guard = Callable[[int], contextlib.AbstractContextManager[object]]  # swallows the fault of the run at that place
 METHODS = ("auto", "gibbs", "nuts")
 _LONGEST_CHAIN = 100_000_000  # random keys are indexed by a 32-bit count, and a kernel may take dozens of steps a draw
 

@@ -1,4 +1,4 @@
-"""The public functions of a model that need no fit."""
+"""The public functions of a likelihood that need no fit."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,27 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxroy.data.errors import InputError
-from jaxroy.data.options import check_arguments, check_count
 from jaxroy.mcmc.problem import LogDensity
-from jaxroy.models import family_of
 from jaxroy.models.spec import Model, check_model
 from jaxroy.numerics.arrays import PyTree
 from jaxroy.runtime.batching import map_draws
 from jaxroy.runtime.precision import float64
-
-
-def simulate(kind: str = "roy", *, seed: int = 0, **design: Any) -> pd.DataFrame:
-    """A table simulated from a family's model; the settings of `design` are on the family's page of the manual.
-
-    `table.attrs["truth"]` holds the true parameters and effects, and `table.attrs["model"]` the arguments of the
-    model that generated it: `jr.roy(table, **table.attrs["model"])`.
-    """
-    generate = family_of(kind).simulate
-    return generate(**check_arguments(f"The {kind} design", design, generate), seed=check_count("seed", seed, 0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,26 +1,41 @@
-"""The processors that jaxroy computes on."""
+"""The processors that jaxroy computes on. JAX is imported only by what must ask it."""
 
+import importlib.util
 import os
+import sys
+from typing import TYPE_CHECKING
 
-import jax
+if TYPE_CHECKING:
+    import jax
 
 _SMALL_CARD = 2**32  # bytes, assumed where the allocator reports no limit
 
 
-def devices() -> list[jax.Device]:
+def devices() -> list["jax.Device"]:
     """The devices that chains are spread over: all those of the default device's kind."""
+    import jax
+
     default = jax.default_device.value
     return jax.local_devices(backend=getattr(default, "platform", default))
 
 
 def on_cpu() -> bool:
     """Whether work should be cut to fit a CPU's cache, rather than to fill an accelerator."""
-    return devices()[0].platform == "cpu"
+    return _surely_one_cpu() or devices()[0].platform == "cpu"
+
+
+def device_count() -> int:
+    return 1 if _surely_one_cpu() else len(devices())
+
+
+def _surely_one_cpu() -> bool:
+    """JAX is not loaded, and has no plugin that could find an accelerator."""
+    return "jax" not in sys.modules and not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 
 
 def cores() -> int:
     """How many calls of a compiled program can run side by side. On small arrays XLA keeps each to one core."""
-    if not on_cpu() or len(devices()) > 1:
+    if not on_cpu() or device_count() > 1:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -1,18 +1,21 @@
 """Double precision, which holds while jaxroy computes and only then."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Iterator
+
+_computed_in: int | None = None  # the process in which JAX has started its threads
 
 
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Double precision and the disk cache inside the block (or decorated function); the caller's settings return."""
-    import jax
+    global _computed_in
+    import jax  # noqa: F401
 
-    from jaxroy.runtime.cache import compilation_cache
-
-    with compilation_cache(), jax.enable_x64(True):
+    with float64_if_jax():
+        _computed_in = os.getpid()
         yield
 
 
@@ -22,5 +25,17 @@ def float64_if_jax() -> Iterator[None]:
 
     A module that computes with JAX imports it at its top, or else opens `float64` itself.
     """
-    with float64() if "jax" in sys.modules else contextlib.nullcontext():
+    if "jax" not in sys.modules:
+        yield
+        return
+    import jax
+
+    from jaxroy.runtime.cache import compilation_cache
+
+    if _computed_in not in (None, os.getpid()):
+        raise RuntimeError(
+            "This process was forked from one that had used JAX, whose threads a fork does not copy, so it would hang. "
+            'Use jr.sample_many, or start the workers afresh: multiprocessing.get_context("spawn").Pool().'
+        )
+    with compilation_cache(), jax.enable_x64(True):
         yield

@@ -3,31 +3,56 @@
 import collections
 import contextlib
 import functools
+import os
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 import threadpoolctl
 
 from jaxroy.runtime.devices import cores
 
+_lock = threading.Lock()
+_open_blocks = 0
+_undo = contextlib.ExitStack()
+
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
-    """One thread for NumPy's linear algebra. On small matrices more only spin, and take the cores from XLA."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    """One thread for NumPy's linear algebra. On small matrices more only spin, and take the cores from XLA.
+
+    The setting is the whole process's, so the first block to open changes it, and the last to close puts it back.
+    """
+    global _open_blocks
+    with _lock:
+        if not _open_blocks:
+            _undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        _open_blocks += 1
+    try:
         yield
+    finally:
+        with _lock:
+            _open_blocks -= 1
+            if not _open_blocks:
+                _undo.close()
 
 
 @functools.cache
 def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    import scipy.special  # noqa: F401  # SciPy has a BLAS of its own, and only those that are loaded are found
+
     return threadpoolctl.ThreadpoolController()
 
 
 def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` under the caller's JAX settings, which belong to a thread, on whichever thread it runs."""
+    if "jax" not in sys.modules:
+        return function
+    import jax
+
     device, x64 = jax.default_device.value, jax.enable_x64.value
 
     def run(*arguments: Any) -> Any:
@@ -39,6 +64,8 @@ def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`function` of each item, as NumPy arrays."""
+    import jax
+
     return on_each_core(lambda item: jax.tree.map(np.asarray, function(item)), items)
 
 
@@ -68,6 +95,10 @@ def on_each_core(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
 def _helpers() -> ThreadPoolExecutor:
     """Kept between calls, since starting a thread takes as long as a batch of a small likelihood."""
     return ThreadPoolExecutor(max(cores() - 1, 1), "jaxroy")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.cache_clear)  # a child has none of its parent's threads
 
 
 def _next(waiting: collections.deque) -> Any:

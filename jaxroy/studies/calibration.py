@@ -10,7 +10,7 @@ from scipy.special import bdtr
 
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.files.writing import plain
-from jaxroy.inference.checkpoint import differences
+from jaxroy.inference.identity import differences
 from jaxroy.models import family_of
 from jaxroy.models.spec import Draws, Model
 from jaxroy.runtime.batching import map_draws

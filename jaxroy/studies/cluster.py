@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxroy.data.errors import InputError
-from jaxroy.inference.checkpoint import differences, versions
+from jaxroy.inference.identity import differences, versions
 from jaxroy.inference.resources import use_device
 from jaxroy.runtime.devices import gpu_names
 from jaxroy.studies.batch import Batch, run_batch

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxroy.data.errors import InputError
 from jaxroy.data.files.toml import read_toml
 from jaxroy.data.options import check_choice, check_count, check_flag
-from jaxroy.inference.checkpoint import versions
+from jaxroy.inference.identity import versions
 from jaxroy.inference.many import fits_at_a_time
 from jaxroy.inference.resources import DEVICES, memory_limit, use_device
 from jaxroy.inference.sampling import show_progress

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.files.writing import plain, whole, write_csv, write_json
-from jaxroy.inference.checkpoint import differences
+from jaxroy.inference.identity import differences
 from jaxroy.studies.charts import CHARTS
 from jaxroy.studies.columns import REPLICATIONS
 from jaxroy.studies.results import Study

@@ -9,7 +9,6 @@ import pandas as pd
 from formulaic import ModelSpec
 from scipy.linalg import solve_triangular
 
-from jaxroy.data import tall
 from jaxroy.data.columns import as_numbers, clean, holds_numbers, is_single, is_text
 from jaxroy.data.errors import InputError, listing, name_rows
 from jaxroy.data.formulas import comparisons, expression
@@ -17,6 +16,7 @@ from jaxroy.data.formulas.factors import State, Value, check_finite, check_width
 from jaxroy.data.formulas.formula import Equation, as_term
 from jaxroy.data.limits import LARGEST
 from jaxroy.data.table import TEXT_CODES, select_columns
+from jaxroy.numerics import blocked_qr
 
 # A column is redundant when the part of it outside the earlier columns is less than this share of its length, or of
 # its spread about its mean. The second catches identities stored in single precision, as Stata stores them.
@@ -118,7 +118,7 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
         return np.arange(0)
     largest = np.abs(matrix).max(axis=0)
     scaled = matrix / np.where(largest > 0, largest, 1.0)
-    small = tall.triangle(scaled)
+    small = blocked_qr.triangle(scaled)
     lengths = np.linalg.norm(small, axis=0)
     spreads = np.sqrt(np.maximum(lengths**2 - scaled.sum(axis=0) ** 2 / len(matrix), 0))
     least = np.maximum(_OF_LENGTH * lengths, _OF_SPREAD * spreads)
@@ -146,11 +146,11 @@ def _identities_but_for_rounding(matrix: np.ndarray, columns: np.ndarray, stored
         return []
     positions = [column for column in columns if stored[column] or np.isin(matrix[:, column], (0, 1)).all()]
     single = np.isin(positions, rounded)
-    triangle = tall.triangle(matrix[:, positions])
+    triangle = blocked_qr.triangle(matrix[:, positions])
     kept, errors = np.arange(len(positions)), 2.0**-24 * np.linalg.norm(triangle, axis=0) * single
     # A column of the inverse combines the columns so far into a residual of length 1.
     while (within := errors[kept] @ np.abs(solve_triangular(triangle, np.eye(len(kept)))) >= 1).any():
-        triangle = tall.triangle(np.delete(triangle, within.argmax(), axis=1))
+        triangle = blocked_qr.triangle(np.delete(triangle, within.argmax(), axis=1))
         kept = np.delete(kept, within.argmax())
     return np.delete(positions, kept).tolist()
 

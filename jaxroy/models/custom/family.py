@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.table import RowCount
-from jaxroy.mcmc import unscaled
+from jaxroy.mcmc import any_units
 from jaxroy.mcmc.adaptation.scales import Survey, survey
 from jaxroy.mcmc.compose import Block, blocks_of, compose
 from jaxroy.mcmc.diagnostics import effective_size
@@ -140,9 +140,9 @@ def sampler(model: OwnModel, method: str, chains: int, rng: np.random.Generator)
         sweep = model.family.gibbs(model)
         if not blocks_of(sweep.sweep):
             raise InputError('This model has no Gibbs sweep. Give one as blocks=, or use method="auto" or "nuts".')
-        return unscaled.gibbs(target := problem(model), survey(target), sweep, chains, rng)
+        return any_units.gibbs(target := problem(model), survey(target), sweep, chains, rng)
     chosen, found = _surveyed(model)
-    tuned = (unscaled.auto if method == "auto" else unscaled.nuts)(problem(chosen), found, chains, rng)
+    tuned = (any_units.auto if method == "auto" else any_units.nuts)(problem(chosen), found, chains, rng)
     return tuned if chosen is model else _restoring(tuned, chosen, model)
 
 
@@ -161,7 +161,7 @@ def evidence(model: OwnModel, draws: Draws, rng: np.random.Generator) -> tuple[f
     chosen, found = _surveyed(model)
     shape = next(iter(draws.values())).shape[:2]
     positions = unconstrain(chosen, {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()})
-    return unscaled.log_evidence(problem(chosen), found, positions.reshape(*shape, -1), effective_size, rng)
+    return any_units.log_evidence(problem(chosen), found, positions.reshape(*shape, -1), effective_size, rng)
 
 
 def headline(model: Model, draws: Draws) -> Effect:

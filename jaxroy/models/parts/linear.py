@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxroy.data.tall import qr
 from jaxroy.numerics.arrays import Array
+from jaxroy.numerics.blocked_qr import qr
 
 
 class Basis(NamedTuple):

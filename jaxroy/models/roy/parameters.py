@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.data.formulas.design import Design, independent_columns
-from jaxroy.data.tall import qr
 from jaxroy.models.parts.arms import arm_blocks
 from jaxroy.models.parts.errors import Errors, Shape
 from jaxroy.models.parts.linear import Basis
@@ -18,6 +17,7 @@ from jaxroy.models.parts.outcomes.law import OutcomeLaw
 from jaxroy.models.parts.priors import InverseWishart, Normal
 from jaxroy.models.spec import Model
 from jaxroy.numerics.arrays import Array, Count, Scalar
+from jaxroy.numerics.blocked_qr import qr
 
 
 class Parameters(NamedTuple):
