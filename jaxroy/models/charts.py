@@ -132,4 +132,4 @@ class Chart:
     caption: str  # what is drawn and how to read it, in full sentences
     panels: Sequence[Panel]  # laid out in a grid: a dozen at most
     share_y: bool = False
-    worry: str = ""  # what it shows to be amiss, if anything, for the top of the report
+    private: bool = False  # whether it shows single units or rows, and so is in no file unless it is asked for

@@ -100,6 +100,9 @@ class Effect:
     needs: Literal["", "mean", "tail mean"] = ""
     bounds: np.ndarray | None = None  # where only a set is identified: its lower and upper ends, by draws
     threshold: bool = False  # whether it stands for one number: the lower end of its draws' interval
+    # The mean outcome of the same units without the treatment, by draws or as one number. Unless the outcome is a log,
+    # `percent=True` gives the effect as a share of it.
+    baseline: np.ndarray | float | None = None
 
     def spread(self, tail: float) -> np.ndarray:
         """Lower end, median and upper end. An interval with this much in each tail holds the whole of any set."""
@@ -267,7 +270,8 @@ class Results(_Functions):
     replicate: Callable[[Model, Draws, np.random.Generator], Draws] = Lacks("simulator")  # those afresh, draws by rows
     figures: Mapping[str, Callable[..., Chart]] = field(default_factory=dict)  # what `plot` can draw of this model
     describe: Callable[[Model], Description] | None = None  # the model in words, for the report
-    facts: Callable[[Model, Draws], dict[str, str]] | None = None  # rows at the foot of a table, such as arms' sizes
+    # Rows at the foot of a table, such as arms' sizes. A label that `Description.terms` explains is in the legend.
+    facts: Callable[[Model, Draws], dict[str, str]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,11 +21,11 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.files.writing import check_path, plain, whole
 from jaxroy.data.survey import Survey, SurveyOptions
 from jaxroy.data.table import RowCount
-from jaxroy.inference.fit import Fit, check_fit
+from jaxroy.inference.fit import Fit, by_chain, check_fit
 from jaxroy.models.findings import AGAINST_2SLS, Finding, announce, noted
 from jaxroy.models.spec import Spread
 from jaxroy.output.column_codec import decode, encode
-from jaxroy.output.rebuilding import StoredFit, StoredModel, rebuild
+from jaxroy.output.stored import StoredFit, StoredModel, rebuild
 
 FORMAT = 1
 AXES = ("chain", "draw")
@@ -78,7 +78,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise
     except (OSError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path} is not a fit saved by jaxroy, or it is damaged ({error}).") from None
-    if isinstance(fit.model, StoredModel):
+    if isinstance(fit, StoredFit):
         announce([fit.model.refusal])
     return fit
 
@@ -140,11 +140,15 @@ def _read(file: h5py.File, record: dict[str, Any]) -> Fit:
     fields["findings"] = tuple(noted(record["warnings"]))
     if record.get("iv"):
         fields["findings"] += (Finding(AGAINST_2SLS, "unchecked", "", figures=record["iv"]),)
-    fields["sampled"] = {name: file[_UNADJUSTED][name][()] for name in draws} if _UNADJUSTED in file else None
-    if isinstance(model := rebuild(stored), StoredModel):
+    fit = Fit(stored, draws, stats, **fields)
+    model, pooled = rebuild(stored, fit.pooled)
+    draws = by_chain({name: pooled[name] for name in model.dims}, fit.shape)
+    if _UNADJUSTED in file:
+        fields["sampled"] = draws | {name: value[()] for name, value in file[_UNADJUSTED].items() if name in draws}
+    if isinstance(model, StoredModel) and model.refusal:
         fields["findings"] += tuple(noted([model.refusal]))
         return StoredFit(model, draws, stats, **fields)
-    return Fit(model, {name: draws[name] for name in model.dims}, stats, **fields)
+    return Fit(model, draws, stats, **fields)
 
 
 def _survey(

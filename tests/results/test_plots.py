@@ -117,8 +117,8 @@ def test_the_predictive_check_tells_a_good_fit_from_a_bad_one(roy_fit, roy_table
 
     shifted = on_other_data(roy_fit, roy_table.assign(y=roy_table.y + 2 * roy_table.d))
     assert share_outside(roy_fit) < 0.1 and share_outside(shifted) > 0.25
-    assert not build_chart(roy_fit, "ppc", 0.95, {}).worry
-    assert re.findall(r"for (y \(.*?\))", build_chart(shifted, "ppc", 0.95, {}).worry) == ["y (d = 1)"]
+    assert not misfit(roy_fit)
+    assert re.findall(r"for (y \(.*?\))", misfit(shifted)) == ["y (d = 1)"]
 
 
 def test_memory_does_not_grow_with_draws_times_rows(roy_fit):

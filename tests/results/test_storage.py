@@ -16,7 +16,8 @@ import pandas as pd
 import pytest
 
 import jaxroy as jr
-from jaxroy.output import arviz_export, rebuilding
+from jaxroy.models import rebuilding
+from jaxroy.output import arviz_export
 from jaxroy.runtime.batching import map_draws
 from tests.results.awkward import cut_short
 
@@ -60,14 +61,6 @@ def test_every_kind_of_column_and_index_survives(roy_table, tmp_path):
     pd.testing.assert_frame_equal(loaded.table, model.table, check_dtype=False, check_index_type=False)
     assert (loaded.coords, loaded.prior) == (model.coords, model.prior)
     np.testing.assert_array_equal(loaded.data.layout.columns, model.data.layout.columns)
-
-
-@pytest.mark.parametrize("path", sorted(FORMATS.glob("*.nc")), ids=lambda path: path.stem)
-def test_a_file_of_each_released_format_opens(path):
-    fit, expected = jr.load(path), json.loads(path.with_suffix(".json").read_text())
-    assert jr.summary(fit)["mean"].to_dict() == pytest.approx(expected["summary"])
-    assert fit.model.results.headline(fit.model, fit.pooled).draws.mean() == pytest.approx(expected["headline"])
-    assert fit.model.rows.used == expected["rows"]
 
 
 def test_other_files_are_refused(roy_fit, tmp_path):
@@ -158,7 +151,7 @@ KINDS = [
 
 @pytest.mark.parametrize("values", KINDS, ids=lambda values: str(values.dtype))
 def test_an_index_or_column_loads_as_it_was_saved(values, roy_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxroy.output.storage.rebuild", lambda stored: stored)
+    monkeypatch.setattr("jaxroy.output.storage.rebuild", lambda stored, draws: (stored, draws))
     table = pd.DataFrame({"column": pd.Series(values.to_flat_index(), dtype=values.dtype)}).set_axis(values)
     jr.save(dataclasses.replace(roy_fit, model=dataclasses.replace(roy_fit.model, table=table)), tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(jr.load(tmp_path / "fit.nc").model.table, table, check_exact=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxroy.inference.fit import Fit
-from jaxroy.inference.predictive_check import measure, misfit, one_a_number
+from jaxroy.inference.predictive_check import measure, one_a_number
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel
 from jaxroy.models.parts.figures import percent, spread
@@ -35,4 +35,4 @@ def predictive_check(fit: Fit, level: float) -> Chart:
         f"The data against {count} replicates drawn from the fitted model, with pointwise {percent(level)} "
         "intervals. Bars far outside them show features that the model misses."
     )
-    return Chart("Posterior predictive check", " ".join([caption, *sentences]), panels, worry=misfit(fit))
+    return Chart("Posterior predictive check", " ".join([caption, *sentences]), panels)

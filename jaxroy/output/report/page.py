@@ -37,8 +37,7 @@ def render(fit: Fit, record: dict[str, Any], effects: pd.DataFrame, summary: pd.
     results = list(_figures(fit, kinds, level, failures, options))
     checks = list(_figures(fit, ["ppc", "trace", "rank"], level, failures, {}))
     announce(failures)
-    shown_in = {f.chart.worry: f" See Figure {k}." for k, f in enumerate(results + checks, 1) if f.chart.worry}
-    worries = dict.fromkeys([*fit.warnings, *_effect_worries(effects), *shown_in, *failures])
+    worries = dict.fromkeys([*fit.warnings, *_effect_worries(effects), *failures])
     findings = verdict(fit, list(worries), effects.index)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxroy.output.report", ""),
@@ -55,7 +54,7 @@ def render(fit: Fit, record: dict[str, Any], effects: pd.DataFrame, summary: pd.
         design=wording.survey(fit.model),
         verdict=findings,
         doubts=doubts(findings),
-        worries=[worry + shown_in.get(worry, "") for worry in worries],
+        worries=list(worries),
         results=results,
         checks=checks,
         effects=_table(effects, about.terms),

@@ -5,15 +5,14 @@ import dataclasses
 import inspect
 import math
 import warnings
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from jaxroy.data.errors import ForbiddenFormula, InputError, JaxroyWarning, listing
+from jaxroy.data.errors import InputError, JaxroyWarning, listing
 from jaxroy.data.files.writing import plain
-from jaxroy.inference.fit import Fit
-from jaxroy.models import custom, family_of
-from jaxroy.models.spec import Family, Model, Results
+from jaxroy.models import family_of
+from jaxroy.models.spec import Model
 
 # By option and its value: the parameter that it adds, and the option's value in a model that went without.
 _AUTOMATIC = {
@@ -24,60 +23,24 @@ _AUTOMATIC = {
 _BEFORE = {"ties": "keep", "family": "linear"}  # what a fit had, if it was saved before the option existed
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class StoredModel(Model):
-    """What a file says of a model: its rows, labels, options and prior, without the arrays of its likelihood."""
+def rebuilt(stored: Model, **changes: object) -> Model:
+    """The model from the rows, options and prior of `stored`, with `changes` to its options.
 
-    refusal: str = ""
-
-
-class StoredFit(Fit):
-    """The draws of a model that cannot be built again."""
-
-    def _synopsis(self) -> tuple[str, str]:
-        return f"{self.model.kind} fit of {self.model.rows.used:,} rows", "Its draws and summary only."
-
-
-@dataclasses.dataclass(frozen=True)
-class _Absent:
-    """In place of a model's arrays, so that whatever reaches for them gets the reason."""
-
-    refusal: str
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(name) if name.startswith("_") else InputError(self.refusal)
-
-
-def rebuild(stored: StoredModel) -> Model:
-    """The whole model, or else `stored` with the reason why it cannot be had."""
-    if stored.kind == custom.KIND:
-        from jaxroy.models.custom.family import LOADED
-
-        fields = {item.name: getattr(stored, item.name) for item in dataclasses.fields(Model)}
-        return dataclasses.replace(Model(**fields), family=LOADED[0], results=LOADED[1])
+    Raises InputError if this version would give it other rows, parameters, labels or priors.
+    """
+    takes = inspect.signature(family_of(stored.kind).construct).parameters
+    before = {key: value for key, value in _BEFORE.items() if key in takes and key not in stored.options}
+    options = stored.options | before | changes
     try:
-        options = dict(stored.options)
-        takes = inspect.signature(family_of(stored.kind).construct).parameters
-        options |= {key: value for key, value in _BEFORE.items() if key in takes and key not in options}
         model = _construct(stored, options)
-        if _difference(stored, model, tolerance=0):
+        if _difference(stored, model, tolerance=0) and stored.prior:
             with contextlib.suppress(InputError):  # as when the prior names a term that is gone, which is said below
                 model = _construct(stored, _pinned(stored, options))
-        if difference := _difference(stored, model, tolerance=1e-6):
-            raise InputError(difference)
-    except ForbiddenFormula:  # jaxroy did not write this file
-        raise
-    except (TypeError, ValueError) as error:  # InputError, or an option that this version lacks
-        refusal = (
-            "This version of jaxroy cannot build the saved fit's model as it was fitted. Its draws and summary are "
-            f"intact, but effects, predictions and evidence need a new fit. The reason: {error}"
-        )
-        absent, family = _Absent(refusal), Family.lacking(refusal)
-        return dataclasses.replace(
-            stored, refusal=refusal, family=family, results=Results.lacking(refusal), data=absent, info=absent
-        )
-    options = model.options | options
-    return dataclasses.replace(model, options=options, prior=stored.prior, rows=stored.rows, findings=stored.findings)
+    except TypeError as error:  # an option that this version lacks
+        raise InputError(str(error)) from None
+    if difference := _difference(stored, model, tolerance=1e-6):
+        raise InputError(difference)
+    return dataclasses.replace(model, options=model.options | options, prior=stored.prior, rows=stored.rows)
 
 
 def _construct(stored: Model, options: dict[str, Any]) -> Model:
