@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxroy as jr
 from jaxroy.mcmc.diagnostics import effective_size
@@ -63,13 +64,36 @@ def assert_agree(first, *others):
     assert first.converged, first.warnings
 
 
-def assert_recovers(fit, truth, names=None):
-    """Each true value lies within LIMIT posterior SDs of its posterior mean."""
+def assert_recovers(fit, truth, names=None, widest=0.5):
+    """Each true value lies within LIMIT posterior SDs of its posterior mean, and not because the posterior is vague.
+
+    No SD may pass `widest` times the larger of 1 and its true value; the data say little of nu, which is excused. And
+    the truth's squared distance from the mean, in the posterior's own metric, may not be too small for a chi-square.
+    """
     table = jr.summary(fit)
-    names = [name for name in table.index if name in truth] if names is None else names
+    names = [name for name in table.index if name in truth] if names is None else list(names)
     assert names
-    for name in names:
-        assert abs(table.loc[name, "mean"] - truth[name]) < LIMIT * table.loc[name, "sd"], name
+    true, sds = np.array([truth[name] for name in names]), table.loc[names, "sd"]
+    gaps = (table.loc[names, "mean"] - true) / sds
+    assert (gaps.abs() < LIMIT).all(), gaps
+    vague = sds[sds > widest * np.maximum(1, np.abs(true))]
+    assert all(name.partition("[")[0] == "nu" for name in vague.index), vague
+    draws = {
+        entry: values
+        for name, pooled in fit.pooled.items()
+        for entry, values in zip(fit.model.names(name), pooled.reshape(len(pooled), -1).T, strict=True)
+    }
+    correlation = np.atleast_2d(np.corrcoef([draws[name] for name in names]))
+    distance = gaps.to_numpy() @ np.linalg.pinv(correlation, 1e-8) @ gaps.to_numpy()
+    assert distance > stats.chi2.ppf(0.001, np.linalg.matrix_rank(correlation, 1e-8)), "the posterior is too wide"
+
+
+def assert_covers(covered, level=0.95):
+    """Whether each replication's interval held the truth: neither too few nor too many did, at 0.5% on each side."""
+    count, hits = len(covered), int(np.sum(covered))
+    least, most = stats.binom.ppf([0.005, 0.995], count, level)
+    assert most < count, f"{count} replications cannot show that intervals are too wide"
+    assert least <= hits <= most, f"{hits} of {count} intervals covered, and {least:.0f} to {most:.0f} should"
 
 
 @contextlib.contextmanager

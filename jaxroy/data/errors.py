@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 
 class InputError(ValueError):
@@ -15,6 +15,17 @@ class ForbiddenFormula(InputError):
 
 class JaxroyWarning(UserWarning):
     """A result exists, but something about it should be known before it is reported."""
+
+
+class Note(str):
+    """A remark on the data that may be saved and sent on. The ids or values concerned are shown, never written."""
+
+    private: str
+
+    def __new__(cls, text: str, private: str = "") -> Self:
+        note = super().__new__(cls, text)
+        note.private = private
+        return note
 
 
 def nearest(name: str, known: Iterable[Any]) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxroy.data.calendars import calendars
 from jaxroy.data.columns import as_numbers, clean, holds_numbers, is_text, lookalikes
 from jaxroy.data.dates import misfits
-from jaxroy.data.errors import InputError, listing, name_rows, shown
+from jaxroy.data.errors import InputError, Note, listing, name_rows, shown
 from jaxroy.data.periods import natural_key, time_keys
 
 
@@ -117,7 +117,8 @@ def code_panel(
         raise InputError(f"unit and time are both {unit}. Name one column for the units and another for the periods.")
     units, periods = code(table[unit]), code_periods(table[time], notes)
     if notes is not None and units.values.dtype.kind == "O" and (alike := lookalikes(units.values)):
-        notes.append(f"{unit} has the separate units {alike}. If they are one unit, spell them alike.")
+        remark = f"{unit} has labels that differ only in case or spacing. If they are one unit, spell them alike."
+        notes.append(Note(remark, f"They are {alike}."))
     pairs = pd.Series(units.codes * len(periods.labels) + periods.codes)
     if not repeated and (shared := pairs.duplicated(keep=False).to_numpy()).any():
         first = shared.argmax()

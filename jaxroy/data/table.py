@@ -1,5 +1,6 @@
 """From the user's frame to the table that a model uses: its columns, cleaned, on the rows where all are present."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -15,6 +16,10 @@ from jaxroy.data.formulas import comparisons, expression
 from jaxroy.data.formulas.formula import parse
 
 TEXT_CODES = "jaxroy_text_codes"  # the key in a table's attrs for the columns of a few whole numbers that came as text
+
+
+class Crossed(str):
+    """The name of a grouping. Unless a column has that name, a:b (or Stata's a#b) numbers the pairs of a and b."""
 
 
 @dataclass(frozen=True)
@@ -55,11 +60,14 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str], notes: list[str]) ->
         given: pd.Series | pd.Index
         if name.startswith("I(") and _fold(name) not in folded:
             given = _computed(frame, name, notes)
+        elif isinstance(name, Crossed) and re.search(r".[:#].", name) and _fold(name) not in folded:
+            parts = select_columns(frame, [part.strip(" `") for part in re.split("[:#]", name)])
+            given = parts.groupby([parts[part].array for part in parts], observed=True).ngroup()
         elif (position := _position(name, headers, folded)) < width:
             given = frame.iloc[:, position]
         else:
             given = frame.index.get_level_values(levels[position - width])
-        columns[name] = pd.Series(given.array, name=name, copy=False)
+        columns[str(name)] = pd.Series(given.array, name=str(name), copy=False)
     return columns
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxroy.data.errors import InputError, name_rows, shown
+from jaxroy.data.errors import InputError, Note, name_rows, shown
 from jaxroy.data.numerals import MISSING, NUMBER_LIKE
 
 TOP_ROWS = 200  # the header is looked for among these
@@ -58,6 +58,7 @@ def footer_rows(last: Sequence[Sequence[str]], numbers: Sequence[int], name: str
             if not (note or (once and _TOTAL.fullmatch(cells[0]))):
                 break
             if cells[0].strip("`\x1a"):
-                notes.append(f"Left out row {number} of {name}, {shown(cells[0])}, as a total or a footnote.")
+                remark = f"Left out row {number} of {name} as a total or a footnote."
+                notes.append(Note(remark, f"It begins {shown(cells[0])}."))
         count += 1
     return count

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxroy.data.calendars import calendars
 from jaxroy.data.columns import as_displayed, as_numbers, clean, holds_numbers, is_text
 from jaxroy.data.dates import readings
-from jaxroy.data.errors import InputError, listing, name_rows, nearest, shown
+from jaxroy.data.errors import InputError, Note, listing, name_rows, nearest, shown
 from jaxroy.data.panel import label
 
 Operand: TypeAlias = pd.Series | np.ndarray | float | str
@@ -101,16 +101,17 @@ def _remarks(text: str, column: pd.Series, kind: type, other: ast.AST, table: pd
             )
         if kind not in _ORDERS and not compare(operator.eq, as_displayed(column), constant, {}).any():
             hint = nearest(constant, _labels(column).unique()[:1000]) if isinstance(constant, str) else ""
-            yield f"{name} is never {shown(constant)} in the rows used, though {text} names it. {hint}".strip()
+            yield Note(f"{name} is never {shown(constant)} in the rows used, though {text} names it.", hint)
     if kind in _ORDERS and column.dtype.kind == "O" and not _is_ordered(column):
         labels, partner = _labels(column).unique().tolist(), dotted(other)
         against = [constant for constant in constants if isinstance(constant, str)]
         if (against and not calendars(list({*labels, *against}))) or (
             words and partner and _are_labels(table[partner])
         ):
-            yield (
-                f"{text} compares text in alphabetical order: {listing(sorted(labels), 8)}. For another order, list "
-                f"the labels that count, as in {name} in [...], or make it an ordered categorical."
+            yield Note(
+                f"{text} compares text in alphabetical order. For another order, list the labels that count, as in "
+                f"{name} in [...], or make it an ordered categorical.",
+                f"The order is {listing(sorted(labels), 8)}.",
             )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxroy.data.columns import as_numbers, clean, holds_numbers, is_text, lookalikes
-from jaxroy.data.errors import InputError, listing, name_rows, shown
+from jaxroy.data.errors import InputError, Note, listing, name_rows, shown
 from jaxroy.data.formulas import expression
 from jaxroy.data.formulas.formula import as_term
 from jaxroy.data.limits import LARGEST, MOST_DEGREE, MOST_DESIGN_COLUMNS, MOST_KNOTS, check_memory
@@ -115,7 +115,7 @@ def _levels(name: str, column: pd.Series, notes: list[str]) -> pd.Index:
     if isinstance(column.dtype, pd.CategoricalDtype):
         declared = column.cat.categories
         if len(unused := declared[~declared.isin(levels)]):
-            notes.append(f"Dropped the unused levels of {column.name}: {listing(unused)}.")
+            notes.append(Note(f"Dropped the unused levels of {column.name}.", f"They are {listing(unused)}."))
         levels = declared[declared.isin(levels)]
     if levels.dtype.kind == "f":
         as_codes = np.nan_to_num(levels.to_numpy()).clip(-1e15, 1e15).astype("int64")
@@ -127,14 +127,12 @@ def _levels(name: str, column: pd.Series, notes: list[str]) -> pd.Index:
     elif levels.dtype.kind not in "biu":
         levels = pd.Index([label(level) for level in levels], dtype=object)
     if count == 1:
-        notes.append(f"Dropped {name}, which is constant: it is {shown(levels[0])} in every row used.")
+        notes.append(Note(f"Dropped {name}, which is constant.", f"It is {shown(levels[0])} in every row used."))
     if is_text(column) and holds_numbers(column):
         words = [level for level in levels if not re.match(NUMBER_LIKE, level[:40])]
         if 0 < (odd := column.isin(words).to_numpy()).sum() <= 2:
-            notes.append(
-                f"{name} has the level {shown(words[0])} among numbers, only in {name_rows(column.index[odd])}. "
-                "If that is a slip, correct it."
-            )
+            remark = f"{name} has a word among its numbers, in hardly any rows. If that is a slip, correct it."
+            notes.append(Note(remark, f"It is {shown(words[0])}, in {name_rows(column.index[odd])}."))
     if alike := lookalikes(levels):
         notes.append(f"{name} has the separate levels {alike}. If they mean the same, spell them alike.")
     return levels
