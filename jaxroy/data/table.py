@@ -62,7 +62,7 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str], notes: list[str]) ->
             given = _computed(frame, name, notes)
         elif isinstance(name, Crossed) and re.search(r".[:#].", name) and _fold(name) not in folded:
             parts = select_columns(frame, [part.strip(" `") for part in re.split("[:#]", name)])
-            given = parts.groupby([parts[part].array for part in parts], observed=True).ngroup()
+            given = parts.groupby(list(parts), observed=True).ngroup()
         elif (position := _position(name, headers, folded)) < width:
             given = frame.iloc[:, position]
         else:

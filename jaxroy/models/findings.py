@@ -37,7 +37,10 @@ class Finding:
 
 def noted(notes: Iterable[str]) -> list[Finding]:
     """What reading the table did to it, such as dropping rows or collinear terms, from the notes of `jaxroy.data`."""
-    return [Finding(DATA, "handled", note.rstrip("."), warning=note) for note in notes]
+    return [
+        Finding(DATA, "handled", note.rstrip("."), warning=str(note), private=getattr(note, "private", ""))
+        for note in notes
+    ]
 
 
 def warnings_of(findings: Iterable[Finding]) -> tuple[str, ...]:

@@ -46,9 +46,8 @@ def _stratified(influence: Influence, strata: np.ndarray) -> Influence:
         centred[stratum] &= np.linalg.norm(white[strata == stratum], 2) ** 2 < _OWN_COEFFICIENT
     means = (members @ scores) * (centred / sizes)[:, None]
     gains = np.sqrt(sizes / (sizes - centred))
-    kept = (len(strata) - max(centred.sum(), 1)) / (len(strata) - 1)  # of the degrees of freedom
     corrected = (scores - means[strata]) * gains[strata, None]
-    return influence._replace(corrected=corrected, df=np.maximum(kept * influence.df, 1.0))
+    return influence._replace(corrected=corrected, df=np.minimum(influence.df, len(strata) - centred.sum()))
 
 
 def _two_way(first: Influence, second: Influence, both: Influence) -> Influence:

@@ -67,4 +67,5 @@ def with_cell(table, column, row, value):
 
 
 def warned(model, *words):
-    return any(all(word in warning for word in words) for warning in model.warnings)
+    """As announced, with the part that is never saved."""
+    return any(all(word in f"{found.warning} {found.private}" for word in words) for found in model.findings)

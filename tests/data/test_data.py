@@ -123,7 +123,7 @@ def test_redundant_columns_are_dropped_in_formula_order(table, kind):
     assert_same_model(model, build(kind, table))
     assert warned(model, "Dropped total, one, single", "collinear")
     assert warned(model, "word", "constant")
-    assert warned(model, "unused levels of region: east")
+    assert warned(model, "unused levels of region. They are east")
     assert warned(build(kind, extra, "total + income + x"), "Dropped x ")
 
 
@@ -250,7 +250,7 @@ def test_a_models_own_table_gives_the_same_model_again(table, kind):
     for column, row, value in (("code", 0, "other"), ("x", 0, "NA"), ("flag", 5, None), ("wave", 9, ".")):
         table = with_cell(table, column, row, value)
     model = build(kind, table.rename(columns=str.upper), "x + X:C(wave) + C(code) + C(flag) + region")
-    again = model.family.construct(model.table, **json.loads(json.dumps(plain(model.options))))
+    again = jr.family_of(kind).construct(model.table, **json.loads(json.dumps(plain(model.options))))
     assert_same_model(model, again)
     pd.testing.assert_frame_equal(model.table, again.table)
 

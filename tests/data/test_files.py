@@ -236,7 +236,7 @@ def test_mostly_numeric_labels_are_categories_on_request(table):
 
 
 def test_a_stray_word_among_declared_categories_gets_a_warning(table):
-    assert warned(build("tobit", with_cell(table, "year", 9, "?"), "C(year)"), "'?' among numbers", "row 9")
+    assert warned(build("tobit", with_cell(table, "year", 9, "?"), "C(year)"), "among its numbers", "'?', in row 9")
 
 
 def test_codes_stored_as_text_are_numbers_with_a_warning(table):

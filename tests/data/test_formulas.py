@@ -99,7 +99,7 @@ def test_arithmetic_on_the_left_is_worked_out(table, left):
         ("(x + z):x", "write I(x**2)"),
         ("x/income", "write I(x/income)"),
         ("I(d == post == 0)", "bracket it"),
-        ("I(region >= 'south')", "alphabetical order: north, south, west"),
+        ("I(region >= 'south')", "The order is north, south, west"),
         ("I(region in ['north', 'South'])", "never 'South'"),
         ("I('South' != region):x", "Did you mean 'south'"),
         ("I(year in [2002, 2020])", "never 2020"),

@@ -7,7 +7,8 @@ import pytest
 import jaxroy as jr
 from jaxroy.data.formulas.design import build_design, numeric_response
 from jaxroy.data.formulas.formula import parse
-from jaxroy.data.outcomes import extreme_warnings, find_ties, log_unit
+from jaxroy.data.outcomes import find_ties, log_unit
+from jaxroy.models.parts.data_checks import check_extremes
 
 RNG = np.random.default_rng(0)
 NORMAL = RNG.normal(size=400)
@@ -37,9 +38,8 @@ def test_rounding_is_no_tie(values):
 
 def extremes(y, x=NORMAL):
     table = pd.DataFrame({"y": y, "x": x}, index=np.arange(400) + 1000)
-    return extreme_warnings(
-        np.asarray(y), "y", [build_design(parse("outcome", "y ~ x + I(x**2)"), table, [])], table.index
-    )
+    design = build_design(parse("outcome", "y ~ x + I(x**2)"), table, [])
+    return [found.private for found in check_extremes(np.asarray(y), "y", [design], table.index) if found.troubled]
 
 
 @pytest.mark.parametrize(
