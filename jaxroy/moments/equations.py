@@ -4,7 +4,9 @@ Every function takes a batch on the leading axes of its parameters or weights, a
 The data are a named tuple of arrays, each with the observations on its first axis.
 """
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from jaxroy.moments.backend import iterate, namespace
 from jaxroy.numerics.arrays import Array, PyTree
 
+BLOCK = 2**15  # observations whose estimating functions NumPy holds at once
 _STEP = 1e-5  # of a difference: parameters should be of order 1
 _SETTLED, _LONGEST_STEP, _MOST_STEPS = 1e-8, 3.0, 60
 
@@ -45,12 +48,14 @@ class Moments(NamedTuple):
 
 
 def total(moments: Moments, parameters: Array, weights: Array, data: PyTree) -> Array:
-    return (weights[..., None, :] @ moments.equations(parameters, data))[..., 0, :]
+    parts = (own[..., None, :] @ moments.equations(parameters, some) for own, some in _pieces(weights, data))
+    return functools.reduce(operator.add, parts)[..., 0, :]
 
 
 def jacobian(moments: Moments, parameters: Array, weights: Array, data: PyTree) -> Array:
     if moments.jacobian:
-        return moments.jacobian(parameters, weights, data)
+        parts = (moments.jacobian(parameters, own, some) for own, some in _pieces(weights, data))
+        return functools.reduce(operator.add, parts)
     xp = namespace(parameters)
     changes = [
         total(moments, parameters + move, weights, data) - total(moments, parameters - move, weights, data)
@@ -73,3 +78,17 @@ def solve(moments: Moments, weights: Array, data: PyTree, ridge: Ridge, start: A
         return parameters + step / xp.maximum(longest / _LONGEST_STEP, 1.0), xp.all(longest < _SETTLED)
 
     return iterate(improve, xp.broadcast_to(start, (*weights.shape[:-1], start.shape[-1])), xp, _MOST_STEPS)
+
+
+def blocks(count: int) -> Iterator[slice]:
+    return (slice(start, start + BLOCK) for start in range(0, count, BLOCK))
+
+
+def take(data: PyTree, rows: slice | np.ndarray) -> PyTree:
+    return type(data)(*(part[rows] for part in data))
+
+
+def _pieces(weights: Array, data: PyTree) -> Iterator[tuple[Array, PyTree]]:
+    """JAX takes the table whole."""
+    for rows in blocks(weights.shape[-1]) if namespace(weights) is np else [slice(None)]:
+        yield weights[..., rows], take(data, rows)

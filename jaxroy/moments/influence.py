@@ -1,19 +1,18 @@
 """Estimates with each cluster's influence on them, found once. Their draws are then one matrix product."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxroy.data.survey import Survey
-from jaxroy.moments.equations import Moments, Ridge, jacobian, solve
+from jaxroy.moments.equations import BLOCK, Moments, Ridge, blocks, jacobian, solve, take
 from jaxroy.moments.few_clusters import leverage_of_scores, t_scales
+from jaxroy.moments.regression import by_cluster
 from jaxroy.numerics.arrays import PyTree
 from jaxroy.numerics.symmetric import covariance_factor
 
 Targets = Callable[[np.ndarray], np.ndarray]  # from a batch of parameters to a batch of the main effects
-_BLOCK = 2**15  # observations whose estimating functions are held at once, and that suffice to measure leverage
 _STEP = 1e-3  # of a difference, in SDs
 
 
@@ -58,26 +57,25 @@ def linearise(
     """
     ridge, weights = ridge or Ridge.flat(len(start)), survey.weights
     estimate = np.asarray(solve(moments, weights, data, ridge, start))
-    slopes = sum(jacobian(moments, estimate, weights[rows], _take(data, rows)) for rows in _blocks(len(weights)))
+    slopes = jacobian(moments, estimate, weights, data)
     response = np.linalg.inv(ridge.precision - slopes)  # of the parameters to a score
     prior, centre = np.asarray(ridge.precision), np.asarray(ridge.pull(estimate)) / weights.sum()
     from_prior = response @ prior @ response.T
 
     def scores_of(rows: slice) -> np.ndarray:
         """With a mean of zero, which the prior's pull would spoil."""
-        return np.asarray(moments.equations(estimate, _take(data, rows))) + centre
+        return np.asarray(moments.equations(estimate, take(data, rows))) + centre
 
-    if survey.clusters is None and len(weights) > _BLOCK:  # no row has leverage to speak of
-        parts = (scores_of(rows) * weights[rows, None] for rows in _blocks(len(weights)))
+    if survey.clusters is None and len(weights) > BLOCK:  # no row has leverage to speak of
+        parts = (scores_of(rows) * weights[rows, None] for rows in blocks(len(weights)))
         factor = covariance_factor(np.sum([part.T @ part for part in parts], axis=0)) @ response.T
         return Influence(estimate, factor, 1 / float((survey.shares**2).sum()), 0 * prior, from_prior)
 
     clusters = np.arange(len(weights)) if survey.clusters is None else survey.clusters
     scores = np.zeros((clusters.max() + 1, len(estimate)))
-    for rows in _blocks(len(weights)):
-        places = clusters[rows], np.arange(len(clusters[rows]))
-        scores += csr_array((weights[rows], places), (len(scores), len(places[1]))) @ scores_of(rows)
-    every = -(-len(weights) // _BLOCK)
+    for rows in blocks(len(weights)):
+        scores += by_cluster(scores_of(rows), weights[rows], clusters[rows], len(scores))
+    every = -(-len(weights) // BLOCK)  # one block's worth of rows suffices to measure leverage
     some = slice(None, None, every)
     found = leverage_of_scores(scores_of(some) * np.sqrt(every), clusters[some], weights[some], prior, len(scores))
     corrected = found.correct(scores)
@@ -97,11 +95,3 @@ def _gradients(targets: Targets | None, influence: Influence) -> np.ndarray:
         len(steps) + 1, -1
     )
     return np.nan_to_num((values[1:] - values[0]).T / steps)
-
-
-def _blocks(count: int) -> Iterator[slice]:
-    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))
-
-
-def _take(data: PyTree, rows: slice) -> PyTree:
-    return type(data)(*(part[rows] for part in data))

@@ -17,6 +17,7 @@ from jaxroy.data.formulas.design import encode
 from jaxroy.data.options import check_choice
 from jaxroy.data.table import select_columns
 from jaxroy.models.groups import on_fitted_rows
+from jaxroy.models.parts.covariate_columns import instrument_names
 from jaxroy.models.parts.selection import common_support
 from jaxroy.models.parts.weights import nearest_quantiles
 from jaxroy.models.spec import Effect, Model
@@ -39,9 +40,7 @@ class Move(NamedTuple):
 
 def instruments(model: Model) -> list[str]:
     """The columns of the selection formula that the outcome's lacks."""
-    design0, design1, choice = model.info.designs[:3]
-    covariates = {*design0.equation.term_columns, *design1.equation.term_columns}
-    return [name for name in choice.equation.term_columns if name not in covariates and model.table[name].nunique() > 1]
+    return instrument_names(model.info.designs, model.table)
 
 
 def instrument_move(model: Model, instrument: str | None = None, change: Sequence[Any] | None = None) -> Move | None:

@@ -1,19 +1,16 @@
 """Priors that the families share: read in the user's units, held in the samplers', and recorded for the run."""
 
+import importlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
-import scipy.special
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_choice, check_keys, check_number
 from jaxroy.models.parts.linear import Basis
 from jaxroy.numerics.arrays import Array, Numpy, Scalar
-from jaxroy.numerics.padding import with_zeros
 
 Record = dict[str, Any]  # a prior in the user's units, ready for JSON
 
@@ -34,7 +31,8 @@ class Normal(NamedTuple):
 
     def padded(self, size: int) -> "Normal":
         """The same density of a longer vector, whose further entries it ignores."""
-        return Normal(with_zeros(self.mean, size), with_zeros(self.whitener, size, size), self.constant)
+        spare = 0, size - len(self.mean)
+        return Normal(np.pad(self.mean, spare), np.pad(self.whitener, spare), self.constant)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return np.asarray(self.mean) + np.linalg.solve(self.whitener, rng.standard_normal((len(self.mean), count))).T
@@ -48,11 +46,11 @@ class Gamma(NamedTuple):
     rate: Scalar
 
     def log_kernel(self, x: Array) -> Array:
-        return jnp.log(x) * (self.shape - 1) - self.rate * x
+        return _jnp().log(x) * (self.shape - 1) - self.rate * x
 
     def log_kernel_of_log(self, log_x: Array) -> Array:
         """For the density of log x. With -log x, it is for that of the log of an inverse gamma variable."""
-        return self.shape * log_x - self.rate * jnp.exp(log_x)
+        return self.shape * log_x - self.rate * _jnp().exp(log_x)
 
     def log_constant(self, xp: Numpy = np) -> Scalar:
         return self.shape * xp.log(self.rate) - special_functions(xp).gammaln(self.shape)
@@ -62,7 +60,7 @@ class HalfCauchy(NamedTuple):
     scale: Scalar
 
     def log_prob(self, x: Array) -> Array:
-        return math.log(2 / math.pi) - jnp.log(self.scale + x**2 / self.scale)
+        return math.log(2 / math.pi) - _jnp().log(self.scale + x**2 / self.scale)
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return np.asarray(self.scale) * np.abs(rng.standard_cauchy(shape))
@@ -78,14 +76,14 @@ class InverseWishart(NamedTuple):
 
     def log_kernel_of_pair(self, variances: Array, correlation: Array) -> Array:
         """At the 2 by 2 matrix with these variances and this correlation."""
-        roots, slack = jnp.power(variances, -0.5), 1 - correlation**2
-        inverse = jnp.outer(roots, roots) * jnp.where(np.eye(2, dtype=bool), 1.0, -correlation) / slack
-        return self.log_kernel(jnp.log(variances).sum() + jnp.log(slack), inverse)
+        roots, slack = _jnp().power(variances, -0.5), 1 - correlation**2
+        inverse = _jnp().outer(roots, roots) * _jnp().where(np.eye(2, dtype=bool), 1.0, -correlation) / slack
+        return self.log_kernel(_jnp().log(variances).sum() + _jnp().log(slack), inverse)
 
     def log_kernel_of_diagonal(self, variances: Array) -> Array:
         """Of each variance alone, which is inverse gamma, summed. Its constant is that of `diagonal`."""
         law = self.diagonal()
-        return -(jnp.log(variances) * (law.shape + 1) + law.rate / variances).sum()
+        return -(_jnp().log(variances) * (law.shape + 1) + law.rate / variances).sum()
 
     def log_constant(self, xp: Numpy = np) -> Scalar:
         volume = special_functions(xp).multigammaln(self.df / 2, len(self.scale))
@@ -103,8 +101,13 @@ class InverseWishart(NamedTuple):
         return root.swapaxes(1, 2) @ root
 
 
+def _jnp() -> Numpy:
+    """Only a likelihood evaluates a prior, and a fit without one must not wait for JAX."""
+    return importlib.import_module("jax.numpy")
+
+
 def special_functions(xp: Numpy) -> Numpy:
-    return scipy.special if xp is np else jax.scipy.special
+    return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
 def normal(mean: np.ndarray, whitener: np.ndarray) -> Normal:

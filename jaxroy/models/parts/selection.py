@@ -1,25 +1,29 @@
 """The selection equation d = 1[z'gamma + u > 0] that the Roy models share."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import erfcx, expit
 
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.formulas.design import Design
 from jaxroy.data.formulas.formula import Equation, parse
 from jaxroy.data.options import check_count, check_number
 from jaxroy.data.outcomes import log_unit
-from jaxroy.models.parts.errors import ErrorLaw, Normal, by_row
 from jaxroy.models.parts.survey_design import SurveyDesign
 from jaxroy.models.spec import Model
+from jaxroy.moments.backend import namespace
 from jaxroy.numerics.arrays import Array, Scalar
+
+if TYPE_CHECKING:
+    from jaxroy.models.parts.errors import ErrorLaw
 
 _LOGIT_SCALE = 1.65  # logit coefficients over probit ones
 _MOST_STRETCH = 1.25
 _KNOTS = 48
+_ENOUGH = 10
 
 
 def parse_equations(outcome: object, selection: object) -> tuple[Equation, Equation, Equation]:
@@ -54,14 +58,14 @@ def outcome_log_unit(model: Model) -> float:
     return log_unit(model.info.designs[0].equation, model.table, model.info.y)
 
 
-def inverse_mills(draw: tuple[Array, ErrorLaw], z: Array) -> Array:
+def inverse_mills(draw: tuple[Array, "ErrorLaw"], z: Array) -> Array:
     """E[u | u > -a], for a draw of gamma and of the errors' law."""
     a, law = z @ draw[0], draw[1]
-    return jnp.exp(law.log_partial_mean(a) - law.log_cdf(a))
+    return namespace(a).exp(law.log_partial_mean(a) - law.log_cdf(a))
 
 
-def propensity_of(draw: tuple[Array, ErrorLaw]) -> Array:
-    return jnp.exp(draw[1].log_cdf(draw[0]))
+def propensity_of(draw: tuple[Array, "ErrorLaw"]) -> Array:
+    return namespace(draw[0]).exp(draw[1].log_cdf(draw[0]))
 
 
 def probit_start(z: np.ndarray, treated: np.ndarray, weights: Scalar = 1.0) -> np.ndarray:
@@ -76,9 +80,11 @@ def index_stretch(index: np.ndarray) -> Scalar:
     return np.minimum((1 + np.average(index**2, weights=weights)) / 4, _MOST_STRETCH)
 
 
-def expected_shock(index: Array, treated: Array | np.bool, law: ErrorLaw = Normal()) -> np.ndarray:  # noqa: B008
-    """E[u | d], in NumPy."""
+def expected_shock(index: Array, treated: Array | np.bool, law: "ErrorLaw | None" = None) -> np.ndarray:
+    """E[u | d], in NumPy. The default law is the normal."""
     side = np.where(treated, 1.0, -1.0)
+    if law is None:
+        return side * np.sqrt(2 / np.pi) / erfcx(-side * index / np.sqrt(2))
     own = np.maximum(side * index, -35.0)  # further out, a normal tail underflows
     return side * (law.partial_mean(own) / law.cdf(own) + own - side * index)
 
@@ -95,8 +101,10 @@ def simulated_choices(
     return table, slopes, gamma
 
 
-def expected_shocks(index: Array, treated: Array, law: ErrorLaw) -> np.ndarray:
+def expected_shocks(index: Array, treated: Array, law: "ErrorLaw") -> np.ndarray:
     """E[u | d], draws by rows, with a law for each draw. It is interpolated, since a t's cdf is slow."""
+    from jaxroy.models.parts.errors import by_row
+
     side = np.where(treated, 1.0, -1.0)
     own = np.clip(side * index, -35.0, 35.0)
     knots = np.sinh(np.linspace(np.arcsinh(own.min()), np.arcsinh(own.max() + 1e-6), _KNOTS))
@@ -105,8 +113,12 @@ def expected_shocks(index: Array, treated: Array, law: ErrorLaw) -> np.ndarray:
 
 
 def common_support(score: np.ndarray, treated: Array) -> tuple[float, float]:
-    """The range of propensity scores at which both arms are seen."""
-    return max(score[treated].min(), score[~treated].min()), min(score[treated].max(), score[~treated].max())
+    """The range of propensity scores with enough of both arms: 10 of each lie beyond its ends, or a tenth of an arm."""
+    ends = []
+    for own in (score[treated], score[~treated]):
+        few = max(min(_ENOUGH, len(own) // 10) - 1, 0)
+        ends.append(np.partition(own, (few, -1 - few))[[few, -1 - few]])
+    return max(ends[0][0], ends[1][0]), min(ends[0][1], ends[1][1])
 
 
 def logit(z: np.ndarray, treated: np.ndarray, penalty: float, weights: Scalar = 1.0) -> tuple[np.ndarray, np.ndarray]:

@@ -142,9 +142,9 @@ def refuse_exact_fit(
     remedy: str = "varies in that arm and is not among its own terms",
 ) -> None:
     if scales.min() < least:
+        arm = ("untreated ", "treated ")[int(scales.argmin())] * (len(scales) == 2)
         raise InputError(
-            f"{subject} the {('untreated', 'treated')[int(scales.argmin())]} rows exactly, which leaves no error to "
-            f"model. Check that the outcome {remedy}."
+            f"{subject} the {arm}rows exactly, which leaves no error to model. Check that the outcome {remedy}."
         )
 
 

@@ -1,18 +1,20 @@
 """What the Roy models share in their plots and in the report's wording."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxroy.models import charts
 from jaxroy.models.charts import TREATED, UNTREATED, Chart, Cloud, Layer, Marks, NothingToShow, Panel, Rule
-from jaxroy.models.parts.errors import ErrorLaw, by_row
 from jaxroy.models.parts.figures import Posterior, evenly, histogram, ribbon, spread
 from jaxroy.models.parts.policy import Policy, instrument_move, mte_weights, policy_move
 from jaxroy.models.parts.selection import common_support, response_names
 from jaxroy.models.spec import Model
 from jaxroy.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from jaxroy.models.parts.errors import ErrorLaw
 
 ARMS = (("untreated", charts.UNTREATED), ("treated", charts.TREATED))
 RESISTANCE = "propensity score (resistance to treatment)"
@@ -96,9 +98,11 @@ def weights_chart(
 
 
 def mixture_density(
-    grid: np.ndarray, points: np.ndarray, weights: np.ndarray, scale: Array, law: ErrorLaw
+    grid: np.ndarray, points: np.ndarray, weights: np.ndarray, scale: Array, law: "ErrorLaw"
 ) -> np.ndarray:
     """The density (draws by grid) of a weighted point plus an error, with the arguments of `mixture_quantiles`."""
+    from jaxroy.models.parts.errors import by_row
+
     width = np.asarray(scale)[:, None]
     return np.column_stack([(by_row(law).pdf((x - points) / width) / width) @ weights for x in grid])
 

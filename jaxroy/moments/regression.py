@@ -1,0 +1,55 @@
+"""One linear combination of a weighted ridge regression's coefficients, for many outcomes at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from jaxroy.moments.few_clusters import leverage
+
+_PLENTY = 2000  # effective clusters, beyond which none has leverage to speak of
+
+
+class Combination(NamedTuple):
+    coefficients: np.ndarray  # columns by outcomes
+    loadings: np.ndarray  # by row: the combination is `loadings @ outcomes`
+    residuals: np.ndarray  # rows by outcomes
+    influence: np.ndarray  # clusters by outcomes, corrected for their leverage
+    unseen: np.ndarray  # the covariance that no cluster shows: the prior's, and that of what one cluster determines
+    df: float  # of the first outcome's variance
+
+
+def combination(
+    design: np.ndarray,
+    outcomes: np.ndarray,
+    weights: np.ndarray,
+    clusters: np.ndarray,
+    count: int,
+    precision: np.ndarray,
+    direction: np.ndarray,
+) -> Combination:
+    """Of `direction @ coefficients`. `precision` is each column's prior one, in units of the residuals' variance."""
+    weighted, prior = design * weights[:, None], np.diag(precision)
+    inverse = np.linalg.inv(weighted.T @ design + prior)
+    coefficients, response = inverse @ (weighted.T @ outcomes), inverse @ direction
+    residuals, loadings = outcomes - design @ coefficients, weighted @ response
+    covariance = (residuals.T * weights) @ residuals / weights.sum()
+    unseen, totals = response @ prior @ response, np.bincount(clusters, weights)
+    if (effective := totals.sum() ** 2 / (totals @ totals)) > _PLENTY:
+        influence = by_cluster(residuals, loadings, clusters, count)
+        return Combination(coefficients, loadings, residuals, influence, unseen * covariance, effective)
+    used, codes = np.unique(clusters, return_inverse=True)
+    found, influence, df = leverage(design, codes, weights, prior), np.zeros((count, outcomes.shape[1])), effective
+    for place, residual in enumerate(residuals.T):
+        corrected = found.correct(by_cluster(weighted, residual, codes, len(used)))
+        influence[used, place] = corrected @ response
+        if place == 0:
+            excess = found.excess(response, corrected) / max(covariance[0, 0], 1e-300)
+            df = found.degrees_of_freedom(response, excess)
+    unseen += response @ found.unseen() @ response
+    return Combination(coefficients, loadings, residuals, influence, unseen * covariance, df)
+
+
+def by_cluster(rows: np.ndarray, weights: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
+    """The weighted sum of each cluster's rows."""
+    return csr_array((weights, (clusters, np.arange(len(clusters)))), (count, len(clusters))) @ rows
