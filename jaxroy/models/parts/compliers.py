@@ -20,7 +20,7 @@ class Compliers(NamedTuple):
     shares: np.ndarray
 
     def draw(self, count: int, rng: np.random.Generator, estimands: tuple[str, ...]) -> np.ndarray:
-        """E[y_0] and E[y_1]: draws by estimands by 2. Each draw is a ratio, so a weak instrument shows as long tails."""
+        """E[y_0] and E[y_1]: draws by estimands by 2. A draw is a ratio: a weak instrument shows as long tails."""
         contrasts = linear_draws(self.influence, count, rng).reshape(count, len(self.shares), -1)
         chosen = [
             contrasts[:, POPULATIONS[name]] if name in POPULATIONS else self.shares @ contrasts for name in estimands

@@ -22,9 +22,10 @@ from jaxroy.models.parts.selection_checks import arm_scales, refuse_exact_fit
 from jaxroy.models.spec import Draws
 from jaxroy.moments.equations import BLOCK, Ridge, blocks, solve, take
 from jaxroy.moments.influence import Influence, linear_draws, linearise
+from jaxroy.moments.survey_designs import under_design
 
 ADDED = "flexible"  # the parameter that holds every shrunk coefficient
-_MODIFIERS = (1.0, 0.1, 0.05)  # the prior SDs of omega, and of its slopes in h and h^2 - 1, in residual SDs
+_MODIFIERS = (1.0, 0.14, 0.07)  # the prior SDs of omega, and of its slopes in h and h^2 - 1, in residual SDs
 _INSTRUMENT_BY_INDEX, _INDEX_REACH, _VAGUE = 0.15, 3.0, 2.5
 
 
@@ -161,7 +162,7 @@ def fit_control_functions(
 
     moments = equations.two_steps(form, degree)._replace(solve=lambda *_: estimate)
     both = Ridge(np.append(choice_ridge.mean, ridge.mean), block_diag(choice_ridge.precision, ridge.precision))
-    influence = linearise(moments, data, survey, estimate, both, targets)
+    influence = under_design(survey, lambda one_way: linearise(moments, data, one_way, estimate, both, targets))
     influence = Influence(
         estimate, np.zeros((0, len(estimate))), influence.df, influence.covariance
     )  # without its rows

@@ -5,6 +5,8 @@ Between two groups it is a contrast of regressions weighted by the group's prope
 partially linear regression, which is right if either the outcome's or the instrument's mean is linear in the terms.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from jaxroy.moments.backend import special
 from jaxroy.moments.equations import BLOCK, Moments, Ridge, jacobian, solve, take
 from jaxroy.moments.influence import Influence
 from jaxroy.moments.regression import by_cluster, combination
+from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.arrays import Array
 
 _VAGUE = 2.5**-2  # the prior precision of a standardised covariate's coefficient
@@ -86,7 +89,10 @@ class TwoGroups(NamedTuple):
 
     def contrasts(self, outcomes: np.ndarray, weights: np.ndarray) -> Contrasts:
         """Group 1 less group 0. `weights` are the survey's, and zero outside the rows wanted."""
-        (x, precision), (clusters, count) = self.controls, _clusters(self.survey)
+        return _under_design(self.survey, functools.partial(self._contrasts, outcomes, weights))
+
+    def _contrasts(self, outcomes: np.ndarray, weights: np.ndarray, survey: Survey) -> Contrasts:
+        (x, precision), (clusters, count) = self.controls, _clusters(survey)
         shares = np.bincount(self.group, weights, 2) / weights.sum()
         estimates, influences, unseen, df, loadings = [], [], [], [], np.zeros(len(x))
         for population, sign in ((0, -1), (1, 1)):
@@ -132,7 +138,10 @@ class Slope(NamedTuple):
     survey: Survey
 
     def contrasts(self, outcomes: np.ndarray, weights: np.ndarray) -> Contrasts:
-        (x, precision), (clusters, count), rows = self.controls, _clusters(self.survey), np.flatnonzero(weights)
+        return _under_design(self.survey, functools.partial(self._contrasts, outcomes, weights))
+
+    def _contrasts(self, outcomes: np.ndarray, weights: np.ndarray, survey: Survey) -> Contrasts:
+        (x, precision), (clusters, count), rows = self.controls, _clusters(survey), np.flatnonzero(weights)
         design, precision = np.column_stack([self.moved, x])[rows], np.append(1e-9, precision)
         found = combination(
             design, outcomes[rows], weights[rows], clusters[rows], count, precision, np.eye(len(precision))[0]
@@ -153,6 +162,17 @@ def slope(instruments: np.ndarray, treated: np.ndarray, given: Controls, survey:
     rest = columns - given.x @ np.linalg.solve(weighted @ given.x + np.diag(given.precision), weighted @ columns)
     moved = rest[:, 1:] @ least_squares(rest[:, 1:], rest[:, 0], survey.weights)[0]
     return Slope(moved / max(moved.std(), 1e-300), given, survey)
+
+
+def _under_design(survey: Survey, contrasts_of: Callable[[Survey], Contrasts]) -> Contrasts:
+    found = []
+
+    def influence_of(one_way: Survey) -> Influence:
+        found.append(contrasts_of(one_way))
+        return found[-1].influence
+
+    influence = under_design(survey, influence_of)
+    return found[0]._replace(influence=influence)
 
 
 def _clusters(survey: Survey) -> tuple[np.ndarray, int]:
