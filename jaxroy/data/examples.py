@@ -60,7 +60,7 @@ def _jtrain() -> pd.DataFrame:
 
 
 def _pension() -> pd.DataFrame:
-    """Papke (1998): the percentage of a pension that is held in stocks, recorded as 0, 50 or 100."""
+    """Papke (2004): the percentage of a pension that is held in stocks, recorded as 0, 50 or 100."""
     columns = "pctstck choice age educ female black married wealth89 prftshr"
     return _wooldridge("pension")[columns.split()]
 

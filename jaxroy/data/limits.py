@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxroy.data.errors import InputError
@@ -28,7 +29,7 @@ def check_shape(what: str, rows: int, columns: int = 0) -> None:
         )
 
 
-def check_bytes(what: str, size: int, growth: int) -> None:
+def check_bytes(what: str, size: int, growth: float) -> None:
     """A file of `size` bytes, which takes `growth` times that while it is read."""
     remedy = "Keep only the columns that the model uses."
     if size > MOST_FILE_BYTES:
@@ -45,20 +46,35 @@ def check_cells(what: str, rows: int, columns: int) -> None:
 def check_memory(what: str, needed: float, remedy: str) -> None:
     if needed > 1e8 and needed > (available := memory()):
         raise InputError(
-            f"{what} would take about {needed / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{what} would take about {min(needed, 1e300) / 1e9:,.1f} GB of memory, and the limit here is "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
 
 
 def memory() -> float:
-    """The bytes that this process may use: the least of the machine's, its container's and its own limit."""
+    """The bytes that this process may still take, under the machine's limit, its container's or job's, and its own."""
     if sys.platform == "win32":
         return float("inf")  # which leaves it to MemoryError
     import resource
 
-    bounds = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    bounds += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            bounds.append(int(Path(file).read_text()))
-    return min(bound for bound in bounds if bound > 0)
+    page, reserved, resident = os.sysconf("SC_PAGE_SIZE"), 0, 0
+    with contextlib.suppress(OSError):
+        reserved, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])
+    bounds = [(bound, resident) for bound in (page * os.sysconf("SC_PHYS_PAGES"), *_control_group_limits())]
+    bounds.append((resource.getrlimit(resource.RLIMIT_DATA)[0], resident))
+    bounds.append((resource.getrlimit(resource.RLIMIT_AS)[0], reserved))
+    return max(min(bound - page * used for bound, used in bounds if bound > 0), 0)
+
+
+def _control_group_limits() -> Iterator[int]:
+    """Linux's memory limits on this process's control group and its parents, in both versions of the interface."""
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controller, name in groups:
+        if file := {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller):
+            group = Path(name.lstrip("/"))
+            for level in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):
+                    yield int((Path("/sys/fs/cgroup") / controller / level / file).read_text())

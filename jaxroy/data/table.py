@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxroy.data.columns import FEW_CODES, clean, is_duration, is_text
 from jaxroy.data.errors import InputError, listing, nearest
+from jaxroy.data.files.decoding import REMEDY
 from jaxroy.data.files.read import NOTES, read_table
 from jaxroy.data.formulas import comparisons, expression
 from jaxroy.data.formulas.formula import parse
@@ -63,7 +64,7 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str], notes: list[str]) ->
         elif isinstance(name, Crossed) and re.search(r".[:#].", name) and _fold(name) not in folded:
             parts = select_columns(frame, [part.strip(" `") for part in re.split("[:#]", name)])
             given = parts.groupby(list(parts), observed=True).ngroup()
-        elif (position := _position(name, headers, folded)) < width:
+        elif (position := _position(name, headers, folded, notes)) < width:
             given = frame.iloc[:, position]
         else:
             given = frame.index.get_level_values(levels[position - width])
@@ -107,13 +108,14 @@ def _fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _position(name: str, headers: list[str], folded: list[str]) -> int:
+def _position(name: str, headers: list[str], folded: list[str], notes: list[str]) -> int:
     """The header that is exactly `name`, or else the only one that differs in letter case, spacing or width."""
     key = _fold(name)
     found = [i for i, header in enumerate(headers) if header == name]
     found = found or [i for i, header in enumerate(folded) if header == key]
     if not found:
-        raise InputError(f"The data have no column {name[:200]!r}. {nearest(name, headers)}")
+        guessed = [note for note in notes if note.endswith(REMEDY) and not name.isascii()]
+        raise InputError(" ".join([f"The data have no column {name[:200]!r}.", nearest(name, headers), *guessed]))
     if len(found) > 1:
         raise InputError(
             f"{name!r} matches {len(found)} columns of the data ({listing([headers[i] for i in found])}). "

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxroy.mcmc.adaptation.modes import Mode
 from jaxroy.mcmc.diagnostics import mixing
+from jaxroy.mcmc.problem import Mode
 from jaxroy.models.findings import CONVERGENCE, Finding
 from jaxroy.models.spec import Draws, Model
 from jaxroy.runtime.threads import side_by_side

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from pathlib import Path
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.limits import memory
@@ -19,7 +18,7 @@ _CHUNK = 250  # the device holds a whole chunk for every chain, however few draw
 
 def check_memory(model: Model, chains: int, draws: int) -> None:
     """Refuse a run whose draws cannot fit in memory, before any of it is allocated."""
-    size, needed, limit = _parameters(model), memory_needed(model, chains, draws), memory_limit()
+    size, needed, limit = _parameters(model), memory_needed(model, chains, draws), memory()
     if needed > limit:
         raise InputError(
             f"{chains:,} chains of {draws:,} draws of {size:,} parameters need about {_gigabytes(needed)} of memory, "
@@ -30,11 +29,6 @@ def check_memory(model: Model, chains: int, draws: int) -> None:
 def memory_needed(model: Model, chains: int, draws: int) -> int:
     """The bytes that a run's draws take at their peak."""
     return 8 * chains * (draws + _CHUNK) * (_COPIES * _parameters(model) + _WORKING_COLUMNS)
-
-
-def memory_limit() -> float:
-    """The bytes that this process may use. A Slurm job's limit is on a control group below the container's."""
-    return min([memory(), *_control_group_limits()])
 
 
 @contextlib.contextmanager
@@ -80,17 +74,3 @@ def _parameters(model: Model) -> int:
 
 def _gigabytes(count: int) -> str:
     return f"{count / 1e9:.1f} GB" if count < 1e11 else f"{count // 10**9:,} GB"
-
-
-def _control_group_limits() -> Iterator[int]:
-    """Linux's memory limits on this process's control group and its parents, in both versions of the interface."""
-    try:
-        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    except OSError:
-        return
-    for _, controller, name in groups:
-        if file := {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller):
-            group = Path(name.lstrip("/"))
-            for level in (group, *group.parents):
-                with contextlib.suppress(OSError, ValueError):
-                    yield int((Path("/sys/fs/cgroup") / controller / level / file).read_text())

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxroy.mcmc import evidence, methods, mixture
-from jaxroy.mcmc.adaptation.modes import MANY, Mode
+from jaxroy.mcmc.adaptation.modes import MANY
 from jaxroy.mcmc.adaptation.scales import Frame, Place, Survey, frame_of, framed
 from jaxroy.mcmc.driver import Sampler, run_chains
-from jaxroy.mcmc.problem import Problem
+from jaxroy.mcmc.problem import Mode, Problem
 from jaxroy.runtime.threads import serial_blas
 
 _STAGES, _STAGE = 8, 60  # the most pilot runs of NUTS, and the transitions of the warm-up and of the draws of each

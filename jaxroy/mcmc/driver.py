@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxroy.mcmc.adaptation.modes import Mode
+from jaxroy.mcmc.problem import Mode
 from jaxroy.numerics.arrays import PyTree
 from jaxroy.runtime.devices import cores, devices, on_cpu
 from jaxroy.runtime.programs import jit, program

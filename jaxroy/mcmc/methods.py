@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxroy.mcmc import mixture
-from jaxroy.mcmc.adaptation.modes import MANY, Mode, draw_near_modes, find_modes
+from jaxroy.mcmc.adaptation.modes import MANY, draw_near_modes, find_modes
 from jaxroy.mcmc.adaptation.tuning import Pilot, Tuned, tune_proposal
 from jaxroy.mcmc.background_compilation import compile_soon
 from jaxroy.mcmc.compose import Block, run_block, step_of, sweep_stats
 from jaxroy.mcmc.driver import Advance, Chains, Sampler, Stats, batchwise, stepwise
 from jaxroy.mcmc.kernels import independence
 from jaxroy.mcmc.mixture import Mixture
-from jaxroy.mcmc.problem import LogDensity, Problem
+from jaxroy.mcmc.problem import LogDensity, Mode, Problem
 from jaxroy.numerics.arrays import PyTree
 from jaxroy.numerics.padding import with_zeros
 from jaxroy.runtime.devices import block_scale, on_cpu
@@ -67,7 +67,7 @@ def auto_from(
     safer = fallback or functools.partial(_jumping_nuts, problem, modes, pilot, starts, facts)
     if pilot.efficiency < (_POOR if pilot.points.shape[1] <= MANY else _POOR_WITH_MANY):
         return safer()
-    ample = pilot.efficiency > (0.7 if problem.cost > 2e5 else 0.95)  # for one step a draw
+    ample = pilot.efficiency > (0.7 if problem.dear else 0.95)  # for one step a draw
     sampler = dataclasses.replace(
         _independence(problem, pilot.proposal, starts, pilot.values[chosen]),
         stride=1 if ample else math.ceil((1.45 + min(pilot.refits, 3)) / pilot.efficiency),

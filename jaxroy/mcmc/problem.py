@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,12 +13,18 @@ from jaxroy.numerics.arrays import PyTree
 from jaxroy.numerics.padding import Padded, on_device
 from jaxroy.runtime.batching import map_draws
 
-if TYPE_CHECKING:
-    from jaxroy.mcmc.adaptation.modes import Mode
-
 LogDensity = Callable[[Array, PyTree], Array]
 DIFFERENCE = 1e-6  # the step between the gradients that give a curvature
-_DEAR = 2e5  # a cost at which the spare places of a batch, in a climb with few points, take seconds
+_DEAR = 2e5  # a cost at which a needless step, or the spare places of a batch in a climb, take seconds
+
+
+class Mode(NamedTuple):
+    """A local maximum, and the normal approximation there."""
+
+    position: np.ndarray
+    log_density: float
+    covariance: np.ndarray
+    weight: float  # its share of the posterior, by Laplace's method
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,10 @@ class Problem:
     kept_starts: int = 0  # how many of the first starts a survey must climb from, whatever they cost
     in_turn: bool = False  # whether it factors matrices, so that a CPU must not vmap it: see `map_draws`
     pad: Callable[[PyTree], Padded] = Padded  # the data in a shape that other data sets share
+
+    @property
+    def dear(self) -> bool:
+        return self.cost > _DEAR
 
     @functools.cached_property
     def device_data(self) -> PyTree:
@@ -69,7 +79,7 @@ class Problem:
         return values[:: size + 1], gradients[:, 0], (slopes + slopes.swapaxes(1, 2)) / 2
 
     def _map(self, function: Callable[[Array, PyTree], PyTree], points: np.ndarray) -> PyTree:
-        batch = min(self.batch, 4) if self.cost > _DEAR else self.batch
+        batch = min(self.batch, 4) if self.dear else self.batch
         return map_draws(function, self.padded.widen(points), self.padded.data, batch=batch, in_turn=self.in_turn)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from jaxroy.mcmc.adaptation.modes import Mode
 from jaxroy.mcmc.driver import Chains, Sampler, check_finite
+from jaxroy.mcmc.problem import Mode
 
 
 def run_with_retries(

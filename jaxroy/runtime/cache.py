@@ -10,14 +10,11 @@ from pathlib import Path
 import jax
 import jaxlib.utils
 import platformdirs
-from jax._src import compilation_cache as entry_format
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxroy.runtime.devices import on_cpu
-from jaxroy.runtime.mappings import make_room
 
 _MOST_BYTES = 2**28
-_HASH = "[0-9a-f]" * 64
 # On a CPU with AVX-512 these log a false alarm of illegal instructions for each entry that they load. XLA's log is then
 # quiet while the cache is borrowed, unless the user has chosen its level.
 _NOISY = ("0.10.0", "0.10.1")
@@ -33,6 +30,7 @@ def cache_folder() -> Path | None:
     if setting.lower() in ("off", "0", "false", "no"):
         return None
     folder = Path(setting).absolute() if setting else platformdirs.user_cache_path("jaxroy")
+    folder /= "programs"  # a folder of its own, since JAX prunes any file that is named like an entry
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError:
@@ -46,7 +44,6 @@ def compilation_cache() -> Iterator[None]:
     global _open_blocks
     with _lock:
         if not _open_blocks:
-            make_room()
             _borrow()
         _open_blocks += 1
     try:
@@ -68,7 +65,7 @@ def _borrow() -> None:
     for name, default, ours in (
         ("jax_compilation_cache_dir", None, str(folder)),
         ("jax_persistent_cache_min_compile_time_secs", 1.0, 0.05),
-        ("jax_compilation_cache_max_size", -1, _MOST_BYTES if _prepare(folder) else -1),
+        ("jax_compilation_cache_max_size", -1, _MOST_BYTES if _can_lock(folder) else -1),
     ):
         if read(name) == default:
             jax.config.update(name, ours)
@@ -84,38 +81,12 @@ def _restore(name: str, default: object, ours: object) -> None:
 
 
 @functools.cache
-def _prepare(folder: Path) -> bool:
-    """Mend the folder, and say whether JAX may prune it: that needs locks, and takes any `*-cache` for an entry."""
+def _can_lock(folder: Path) -> bool:
+    """JAX prunes under a lock, which some network file systems lack."""
     import filelock
 
     try:
-        with filelock.FileLock(folder / ".lockfile", timeout=10):  # the lock under which JAX writes
-            entries = list(folder.glob(f"*-{_HASH}-cache"))
-            alone = len(entries) == len(list(folder.glob("*-cache")))
-            _mend(folder, entries)
+        with filelock.FileLock(folder / ".lockfile", timeout=10):
+            return True
     except (OSError, NotImplementedError):
-        return False
-    return alone
-
-
-def _mend(folder: Path, entries: list[Path]) -> None:
-    """JAX never replaces a damaged entry, and cannot prune while one lacks the file with its time of last use."""
-    stamp = folder / ".checked"
-    checked = stamp.stat().st_mtime if stamp.exists() else 0
-    for entry in entries:
-        last_use = entry.with_name(entry.name.removesuffix("cache") + "atime")
-        if entry.stat().st_mtime >= checked and not _is_whole(entry):
-            entry.unlink()
-            last_use.unlink(missing_ok=True)
-        elif not last_use.exists():
-            last_use.touch()  # an empty one reads as the oldest
-    stamp.touch()
-    for trace in folder.glob(f"trace-{_HASH}"):  # release 0.1.0 kept these too
-        trace.unlink()
-
-
-def _is_whole(entry: Path) -> bool:
-    try:
-        return bool(entry_format.decompress_executable(entry.read_bytes()))
-    except Exception:  # each of the compressors that JAX may use has its own
         return False

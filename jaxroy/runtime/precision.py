@@ -31,11 +31,13 @@ def float64_if_jax() -> Iterator[None]:
     import jax
 
     from jaxroy.runtime.cache import compilation_cache
+    from jaxroy.runtime.mappings import make_room
 
     if _computed_in not in (None, os.getpid()):
         raise RuntimeError(
             "This process was forked from one that had used JAX, whose threads a fork does not copy, so it would hang. "
             'Use jr.sample_many, or start the workers afresh: multiprocessing.get_context("spawn").Pool().'
         )
+    make_room()
     with compilation_cache(), jax.enable_x64(True):
         yield

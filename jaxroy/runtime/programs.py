@@ -8,6 +8,7 @@ import jax
 import jaxlib
 
 from jaxroy.runtime.devices import on_cpu
+from jaxroy.runtime.mappings import make_room
 
 _GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True}  # atomic sums would give one seed many results
 _CPU_OPTIONS: dict[str, int | str] = {
@@ -26,6 +27,7 @@ def jit(function: Callable[..., Any]) -> Any:
 
 def program(function: Callable[..., Any], *fixed: Hashable) -> Any:
     """`function(*fixed, ...)`, compiled once for each shape of its other arguments."""
+    make_room()
     return _program(function, fixed, on_cpu())
 
 

@@ -6,13 +6,14 @@ however many there are, and no result depends on its neighbours.
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any as PyTree
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxroy.runtime.devices import devices
+from jaxroy.runtime.mappings import make_room
 from jaxroy.runtime.programs import jit
 
 TALLEST_STACK = 32  # on each device
@@ -20,13 +21,13 @@ _STACK_BYTES = 2**26
 _SPLIT = PartitionSpec("stack")
 
 
-def signature(tree: PyTree) -> Hashable:
+def signature(tree: Any) -> Hashable:
     """Arguments with one signature share one compiled program."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves))
 
 
-def in_stacks(shapes: Mapping[int, Hashable], arrays: Mapping[int, PyTree]) -> Iterator[tuple[list[int], int]]:
+def in_stacks(shapes: Mapping[int, Hashable], arrays: Mapping[int, Any]) -> Iterator[tuple[list[int], int]]:
     """The places that go in each stack, which have one shape, and its height."""
     groups: dict[Hashable, list[int]] = {}
     for place, shape in shapes.items():
@@ -37,23 +38,24 @@ def in_stacks(shapes: Mapping[int, Hashable], arrays: Mapping[int, PyTree]) -> I
         yield from ((places[start : start + height], height) for start in range(0, len(places), height))
 
 
-def stack(trees: Sequence[PyTree], height: int) -> PyTree:
+def stack(trees: Sequence[Any], height: int) -> Any:
     """The pytrees along a new first axis, with copies of the last in the spare slots."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees, *[trees[-1]] * (height - len(trees)))
 
 
-def to_devices(stacked: PyTree) -> PyTree:
+def to_devices(stacked: Any) -> Any:
     """Each device's share of a stack, copied there once for many calls."""
     return jax.device_put(stacked, NamedSharding(_mesh(tuple(devices())), _SPLIT))
 
 
-def over_stack(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def over_stack(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` with one more leading axis on all its arguments and results, compiled once for each shape."""
+    make_room()
     return _over_stack(function, tuple(devices()))
 
 
 @functools.cache
-def _over_stack(function: Callable[..., PyTree], targets: tuple[jax.Device, ...]) -> Callable[..., PyTree]:
+def _over_stack(function: Callable[..., Any], targets: tuple[jax.Device, ...]) -> Callable[..., Any]:
     if len(targets) == 1:
         return jit(jax.vmap(function))
     return jit(

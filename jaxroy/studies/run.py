@@ -13,10 +13,11 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.files.toml import read_toml
+from jaxroy.data.limits import memory
 from jaxroy.data.options import check_choice, check_count, check_flag
 from jaxroy.inference.identity import versions
 from jaxroy.inference.many import fits_at_a_time
-from jaxroy.inference.resources import DEVICES, memory_limit, use_device
+from jaxroy.inference.resources import DEVICES, use_device
 from jaxroy.inference.sampling import show_progress
 from jaxroy.models.findings import announce
 from jaxroy.output.folder import claim
@@ -91,7 +92,7 @@ def study(
     with use_device(device if scheduler is None else None):
         preview = preflight(plan)
     if scheduler is None:
-        size = int(max(1, min(size, memory_limit() / preview.memory / (workers or 1))))
+        size = int(max(1, min(size, memory() / preview.memory / (workers or 1))))
     identity = {"config": plan.record(), "tables": preview.digest, "versions": versions()}
 
     folder = None if out is None else Path(out)

@@ -150,9 +150,6 @@ def test_the_users_frame_is_left_alone(table):
         ("gbk", "地区", ["北京", "上海", "广东"]),
         ("cp949", "지역", ["서울", "부산", "대구"]),
         ("cp932", "地域", ["東京", "大阪", "沖縄①"]),
-        ("cp932", "sex", ["男", "女", "x"]),
-        ("cp932", "GDP成長率", ["a", "b", "c"]),
-        ("cp932", "area", ["ﾄｳｷｮｳ", "ｵｵｻｶ", "ｵｷﾅﾜ"]),
         ("cp1251", "регион", ["Москва", "Новосибирск", "Казань"]),
     ],
 )
@@ -160,6 +157,25 @@ def test_encodings(table, file, encoding, name, levels):
     column = table.region.map(dict(zip(["north", "south", "west"], levels, strict=True)))
     path = file(text(table.assign(**{name: column})), encoding=encoding)
     assert select_columns(path, [name, "unit"])[name].tolist() == column.tolist()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "word"),
+    [
+        ("cp932", "GDP成長率", "a"),
+        ("cp932", "sex", "女"),
+        ("cp932", "area", "ﾄｳｷｮｳ"),
+        ("euc_jp", "地域", "東京"),
+        ("cp1250", "town", "Łódź"),
+    ],
+)
+def test_a_file_whose_encoding_is_hard_to_tell_is_told_how_to_name_it(file, encoding, name, word):
+    path = file(f"y,{name}\n1,{word}\n2,b\n", encoding=encoding)
+    try:
+        said = select_columns(path, [name]).attrs[NOTES][0]
+    except jr.InputError as error:
+        said = str(error)
+    assert "encoding=" in said and read_table(path, encoding)[name].iloc[0] == word
 
 
 def test_an_encoding_is_found_from_one_late_word(file):

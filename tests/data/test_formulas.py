@@ -211,3 +211,14 @@ def test_a_formula_runs_no_python(table, tmp_path, monkeypatch, kind):
         with pytest.raises(jr.InputError):
             build(kind, table, terms)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["yield", "class", "return", "lambda", "in", "or", "is", "is.poor", "net.yield"])
+def test_a_column_may_have_a_name_that_python_reserves(name):
+    table = pd.DataFrame({name: [1.0, 2, 4, 8], "x": [1.0, 0, 2, 5]})
+    right = f"{name} + log({name}) + I({name} in [2, 8] and not x > 4 or 7 < {name}):x"
+    equation = parse("outcome", f"log({name}/2) ~ {right}")
+    np.testing.assert_allclose(numeric_response(equation, table), np.log([0.5, 1, 2, 4]))
+    design = build_design(equation, table, [])
+    np.testing.assert_allclose(design.matrix[:, 2:].T, [np.log(table[name]), [0, 0, 0, 5]])
+    assert design.names[1] == name

@@ -4,6 +4,7 @@ import gzip
 import json
 import subprocess
 import sys
+import zipfile
 
 import h5py
 import numpy as np
@@ -47,6 +48,14 @@ def test_input_past_each_limit_is_refused_under_a_2_gb_cap(tmp_path, table):
     with pd.ExcelWriter(tmp_path / "corner.xlsx", engine="openpyxl") as writer:
         sheet = writer.book.create_sheet()
         sheet["A1"], sheet["XFD1048576"] = "y", 1
+    cell = '<table:table-cell office:value-type="float" office:value="1"/>'
+    with zipfile.ZipFile(tmp_path / "stray.ods", "w") as book:
+        book.writestr(
+            "content.xml",
+            f'<table:table-row>{cell}</table:table-row><table:table-row table:number-rows-repeated="500000"/>'
+            f'<table:table-row><table:table-cell table:number-columns-repeated="90"/>{cell}</table:table-row>',
+        )
+    (tmp_path / "digits.csv.gz").write_bytes(gzip.compress((b"1," * 999 + b"1\n") * 1000) * 120)
     table.to_csv(tmp_path / "fine.csv")
     cases = [
         ("long.csv", "y ~ x", "more than 10,000,000 rows"),
@@ -55,7 +64,10 @@ def test_input_past_each_limit_is_refused_under_a_2_gb_cap(tmp_path, table):
         (10_000_001, "y ~ x", "more than 10,000,000 rows"),
         ("line.csv.gz", "y ~ x", "millions of characters"),
         ("wide.csv", "y ~ x", "the limit is 50,000"),
-        ("corner.xlsx", "y ~ x", "XFD1048576"),
+        ("corner.xlsx", "y ~ x", "row 1,048,576 and column 16,384"),
+        ("stray.ods", "y ~ x", "row 500,002 and column 91, is nearly all empty"),
+        ("digits.csv.gz", "y ~ x", "GB of memory"),
+        (30_000, "y ~ C(firm)", "GB of memory"),
         (500_000, "y ~ C(id)", "C(id) has 500,000 levels"),
         (5_000, "y ~ C(firm):C(town)", "the limit is 2,000"),
         (500_000, "y ~ C(firm)", "GB of memory"),
@@ -140,3 +152,17 @@ def test_a_finished_run_is_not_overwritten(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "any.toml"), "--out", str(tmp_path)]) == 2
     assert "--force" in capsys.readouterr().err
     assert (tmp_path / "run.json").read_text() == "{}"
+
+
+@pytest.mark.parametrize(
+    ("kind", "design", "message"),
+    [
+        ("twfe", {"n": 10**6, "periods": 100, "people": 100}, "n times periods times people.*10,000,000 rows"),
+        ("panel_roy", {"n": 9 * 10**6}, "10,000,000 rows"),
+        ("roy", {"n": 10**400}, "10,000,000 rows"),
+        ("tobit", {"n": 10**7, "covariates": 2000, "informative": 2}, "GB of memory"),
+    ],
+)
+def test_a_simulation_too_large_is_refused_before_it_starts(kind, design, message):
+    with pytest.raises(jr.InputError, match=message):
+        jr.simulate(kind, **design)

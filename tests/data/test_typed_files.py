@@ -99,9 +99,9 @@ def test_new_stata_formats_with_old_bytes(tmp_path, version, release):
     )
     labels = {"old": "cafQ", "rate": "率" * 80}
     frame.to_stata(path := tmp_path / "a.dta", version=version, variable_labels=labels, convert_strl=["note", "remark"])
-    swap_bytes(path, b"cafQ", "café".encode("cp1252"))
+    swap_bytes(path, b"cafQ", "Côte".encode("cp1252"))
     swap_bytes(path, b"<release>%d" % version, b"<release>" + release)
-    assert (cells(path, "voilà"), cells(path, "old")) == (["東京", "là"], ["café", None])
+    assert (cells(path, "voilà"), cells(path, "old")) == (["東京", "là"], ["Côte", None])
     assert read_table(path).rate.dtype == "float32"
     assert cells(path, "remark") == ["là 東"] * 2
     with pytest.raises(jr.InputError, match="note is a strL that is not UTF-8"):

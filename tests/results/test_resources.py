@@ -3,13 +3,14 @@ import pytest
 
 import jaxroy as jr
 from jaxroy.cli import main
-from jaxroy.inference import resources, sampling
+from jaxroy.data import limits
+from jaxroy.inference import sampling
 from jaxroy.output.folder import claim
 
 
 @pytest.fixture
 def model(roy_table, monkeypatch):
-    monkeypatch.setattr(sampling, "tune", lambda *arguments: pytest.fail("The run was not refused."))
+    monkeypatch.setattr(sampling, "run_sampler", lambda *arguments: pytest.fail("The run was not refused."))
     return jr.roy(roy_table, **roy_table.attrs["model"])
 
 
@@ -20,8 +21,8 @@ def test_draws_that_cannot_fit_are_refused_with_the_estimate(model, settings):
 
 
 def test_a_containers_limit_counts(model, monkeypatch):
-    monkeypatch.setattr(resources, "_control_group_limits", lambda: [2 * 10**9])
-    with pytest.raises(jr.InputError, match=r"about 2\.3 GB of memory, and 2\.0 GB is available"):
+    monkeypatch.setattr(limits, "_control_group_limits", lambda: [2 * 10**9])
+    with pytest.raises(jr.InputError, match=r"about 2\.3 GB of memory, and [01]\.\d GB is available"):
         jr.sample(model, draws=1_000_000)
 
 

@@ -1,8 +1,6 @@
-"""The disk cache: borrowed from JAX and given back, mended, and pruned."""
+"""The disk cache: borrowed from JAX and given back, and pruned."""
 
-import os
 import warnings
-import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -14,6 +12,7 @@ import jaxroy as jr
 from jaxroy.runtime import cache
 
 pytestmark = pytest.mark.portable
+FIND_FOLDER = cache.cache_folder
 FOLDER, SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
 
@@ -78,29 +77,12 @@ def test_a_cache_set_inside_the_block_stays_set(folder):
     assert jax.config.values[FOLDER] == str(folder / "own")
 
 
-@pytest.mark.parametrize("share", [0, 0.5])
-def test_a_truncated_entry_is_replaced_by_the_next_process(folder, share):
-    jr.float64()(compile_one)()
-    (entry,) = entries(folder)
-    size = entry.stat().st_size
-    os.truncate(entry, int(share * size))
-    cache._prepare.cache_clear()
-    jr.float64()(compile_one)()
-    assert entry.stat().st_size > 0.75 * size
-
-
-def test_what_an_earlier_release_left_is_pruned(folder, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 100_000)
-    for digit in "123":
-        (folder / f"jit_old-{digit * 64}-cache").write_bytes(zlib.compress(os.urandom(60_000)))
-    (trace := folder / f"trace-{'0' * 64}").touch()
-    jr.float64()(compile_one)()
-    assert len(entries(folder)) > len(list(folder.glob("jit_old*-cache")))
-    assert sum(entry.stat().st_size for entry in entries(folder)) <= 100_000 and not trace.exists()
-
-
-def test_the_users_other_files_in_the_folder_are_safe(folder, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 100_000)
+def test_the_oldest_programs_are_pruned_and_the_users_files_are_safe(folder, monkeypatch):
+    monkeypatch.setenv("JAXROY_CACHE", str(folder))
+    monkeypatch.setattr(cache, "cache_folder", FIND_FOLDER.__wrapped__)
     (other := folder / "survey-cache").write_bytes(bytes(200_000))
-    jr.float64()(compile_one)()
-    assert other.exists() and len(entries(folder)) == 1
+    jr.float64()(compile_one)(1)
+    (first,) = entries(folder / "programs")
+    monkeypatch.setattr(cache, "_MOST_BYTES", int(1.5 * first.stat().st_size))
+    jr.float64()(compile_one)(2)
+    assert other.exists() and not first.exists() and len(entries(folder / "programs")) == 1

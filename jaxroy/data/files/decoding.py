@@ -1,15 +1,12 @@
 """From the bytes of text to UTF-8, whatever wrote them."""
 
 import codecs
-import io
-import itertools
 import re
 
 from jaxroy.data.errors import InputError, shown
 
-_USUAL = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "iso8859-1", "cp932")
-_DOUBTFUL = ("cp1251", "cp1253", "euc_jis_2004", "gb18030", "big5hkscs", "cp949")
-_MARGIN = 1.1  # a word or two, such as "café", can score alike in several: the usual one then wins
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_LEGACY = ("cp1252", "cp932", "cp1251", "cp1253", "euc_jis_2004", "gb18030", "big5hkscs", "cp949")
 REMEDY = 'Name the right one with encoding=, as in encoding="cp1252", or save the file as UTF-8.'
 
 
@@ -36,28 +33,19 @@ def to_utf8(raw: bytes, name: str, notes: list[str], encoding: str | None = None
 
 
 def detect(raw: bytes, name: str, notes: list[str]) -> str:
-    """The encoding that chardet finds. One that is seldom met goes in `notes`."""
+    """The encoding that chardet finds. A table has too few words to tell the older ones apart, so `notes` says so."""
+    if raw.isascii() and b"\0" not in raw:  # which spares most files the wait for chardet's models
+        return "utf-8"
     import chardet
 
-    words = _words(raw)
-    odd = any(len(word) % 2 for word in words.split())  # so not two bytes a character
-    if re.fullmatch(rb"[\xa6-\xdf\n]+", words) and re.search(rb"[\xb1-\xbf]{2}", words) and odd:
-        return "cp932"  # half-width katakana alone, of which chardet has no model
-    scores = chardet.detect_all(words, ignore_threshold=True, include_encodings=_USUAL + _DOUBTFUL, compat_names=False)
-    found = max(scores, key=lambda one: one["confidence"] * (_MARGIN if one["encoding"] in _USUAL else 1))["encoding"]
+    found = chardet.detect(raw, max_bytes=len(raw), include_encodings=_UNICODE + _LEGACY, compat_names=False)[
+        "encoding"
+    ]
     if found is None:
         raise InputError(
-            f"{name} is not a text file. Other formats are known by their endings: .xlsx, .parquet, .dta, .sav, .rds."
+            f"{name} is not a text file. Other formats are known by their endings: .xlsx, .parquet, .dta, .sav, .rds. "
+            "If it is text, name its encoding with encoding=."
         )
-    if found in _DOUBTFUL:
+    if found in _LEGACY:
         notes.append(f"{name} was read in the encoding {found}, which is a guess. If its labels look wrong: {REMEDY}")
     return found
-
-
-def _words(raw: bytes) -> bytes:
-    """chardet expects prose, and a table's figures and repeats mislead it. So it sees each non-ASCII word once."""
-    if b"\0" in raw[:40]:  # two or four bytes a character: the figures must keep their places
-        return re.sub(rb"[,-9]", b"e", raw[:4096])
-    lines = itertools.islice(itertools.filterfalse(bytes.isascii, io.BytesIO(raw)), 10_000)
-    words = re.findall(rb"[A-Z]?[a-z]{0,20}+[\x80-\xff][\x40-\xff]*", b"".join(lines))
-    return b"\n".join([*dict.fromkeys(words), b""])

@@ -24,6 +24,7 @@ from jaxroy.data.files.packing import pieces
 from jaxroy.data.limits import MOST_FILE_COLUMNS, check_bytes, check_shape
 
 _DELIMITERS = "\t;|,"  # a tie goes to the first: commas also appear inside numbers
+_CELL_BYTES = 16  # besides four copies of its text: its place in a column, and its number
 _QUOTED = rb'"(?:[^"]++|"")*+"'
 
 
@@ -50,13 +51,14 @@ def read_delimited(path: Path, notes: list[str], encoding: str | None) -> pd.Dat
 
 
 def _check_size(path: Path) -> None:
-    size = feeds = returns = 0
+    size = feeds = returns = cells = 0
     for piece in pieces(path):
         size, feeds, returns = size + len(piece), feeds + piece.count(b"\n"), returns + piece.count(b"\r")
         check_shape(path.name, max(feeds, returns) - TOP_ROWS)
         if size > (1 + max(feeds, returns)) * 100 * MOST_FILE_COLUMNS:
             raise InputError(f"{path.name} is not a table: its lines run to millions of characters.")
-        check_bytes(path.name, size, 4)
+        cells += max(piece.count(mark.encode()) for mark in _DELIMITERS + " ")
+        check_bytes(path.name, size, 4 + _CELL_BYTES * cells / max(size, 1))
     if max(feeds, returns) > TOP_ROWS:  # the allowance for a title is only what the top of this file could need
         top = next(pieces(path)).splitlines()[:TOP_ROWS]
         shapes = Counter(len(re.findall(rb"[,;\t|]", line)) for line in top)

@@ -23,8 +23,9 @@ from jaxroy.data.limits import check_bytes, check_memory
 
 _Span = tuple[int, int, int, int]  # top, left, bottom and right
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>]{0,200}(?<!/)>')
-_CELL_BYTES = 64  # in the parser's grid and then in Python's lists, filled or not
-_MOST_CELLS = 200_000_000
+_ODS_TAG = re.compile(rb"<table:(?:covered-)?table-(row|cell)(?=[\s/>])([^>]*)>")
+_CELL_BYTES = 96  # in the parser's grid and then in Python's lists, filled or not
+_HARMLESS_CELLS, _MOST_CELLS = 20_000_000, 200_000_000
 _UNCALCULATED, _MERGED = "#UNCALCULATED!", "#MERGED!"  # marks of our own, in the form of a spreadsheet's errors
 _ERROR = re.compile(r"#[A-Z][A-Z/_0]+[!?]|#GETTING_DATA|Err:\d{3}")
 _FAULTS = {
@@ -114,9 +115,13 @@ def _with_faults_as_text(path: Path) -> io.BytesIO:
         for member in archive.namelist():
             content = archive.read(member)
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member):
-                _check_span(content, path.name)
+                _check_span(path.name, *_xlsx_span(content))
                 content = _mark_xlsx(content, stale)
-            marked.writestr(member, _mark_ods(content) if member == "content.xml" else content)
+            elif member == "content.xml":
+                content = _mark_ods(content)
+                for sheet in content.split(b"</table:table>"):
+                    _check_span(path.name, *_ods_span(sheet))
+            marked.writestr(member, content)
     copy.seek(0)
     return copy
 
@@ -140,13 +145,36 @@ def _mark_ods(xml: bytes) -> bytes:
     return xml.replace(b' office:string-value=""', b"")  # which hides the text of an error
 
 
-def _check_span(xml: bytes, name: str) -> None:
+def _xlsx_span(xml: bytes) -> tuple[int, int, int]:
+    """The rows and the columns out to the last filled cell, and how many cells are filled."""
+    heights, filled = {b"A": 0}, 0
+    for cell in _FILLED_CELL.finditer(xml):
+        heights[cell[1]], filled = int(cell[2]), filled + 1
+    last = max(heights, key=lambda column: (len(column), column))
+    return max(heights.values()), sum(26**power * (letter - 64) for power, letter in enumerate(last[::-1])), filled
+
+
+def _ods_span(xml: bytes) -> tuple[int, int, int]:
+    """The same of one sheet of an ods file, whose rows and cells have no address but may be repeated."""
+    height = width = filled = rows = columns = 0
+    for kind, attributes in (tag.groups() for tag in _ODS_TAG.finditer(xml)):
+        repeats = re.search(rb'-repeated="(\d{1,18})"', attributes)
+        count = int(repeats[1]) if repeats else 1
+        if kind == b"row":
+            rows, columns = rows + count, 0
+        else:
+            columns += count
+            if b"value-type" in attributes:
+                height, width, filled = rows, max(width, columns), filled + 1
+    return height, width, filled
+
+
+def _check_span(name: str, height: int, width: int, filled: int) -> None:
     """The parser fills a grid out to the last cell, so one cell in a far corner could ask for terabytes."""
-    heights = {b"A": 0} | {cell[1]: int(cell[2]) for cell in _FILLED_CELL.finditer(xml)}
-    last, height = max(heights, key=lambda column: (len(column), column)), max(heights.values())
-    count = height * sum(26**power * (letter - 64) for power, letter in enumerate(last[::-1]))
-    what = f"A sheet of {name}, which reaches to cell {last.decode()}{height},"
+    what = f"A sheet of {name}, which reaches to row {height:,} and column {width:,},"
     remedy = "Clear any stray cells outside the table, or save it as CSV."
-    if count > _MOST_CELLS:
+    if height * width > _MOST_CELLS:
         raise InputError(f"{what} spans more than the limit of {_MOST_CELLS:,} cells. {remedy}")
-    check_memory(what, count * _CELL_BYTES, remedy)
+    if height * width > max(_HARMLESS_CELLS, 1000 * filled):
+        raise InputError(f"{what} is nearly all empty. {remedy}")
+    check_memory(what, height * width * _CELL_BYTES, remedy)

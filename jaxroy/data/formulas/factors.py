@@ -22,7 +22,7 @@ from jaxroy.data.panel import label
 
 State = MutableMapping[Any, Any]  # by factor: its fitted levels (None for numbers); by call: its knots or centre
 
-_COPIES = 4  # of a design matrix, while it is built and made orthonormal
+_COPIES = 12  # of a design matrix at the peak of building a model, in which it is made orthonormal and split by arm
 
 
 class Value(NamedTuple):

@@ -106,15 +106,31 @@ def _set_quotes_aside(text: str) -> tuple[str, list[tuple[bool, str]]]:
 
     def stand_in(match: re.Match[str]) -> str:
         group = match.lastindex or 0
-        item = (group <= 3, match[group].strip())
-        if item[0] and _is_word(item[1]):
-            return f" {item[1]} "
+        return set_aside(group <= 3, match[group].strip())
+
+    def set_aside(column: bool, content: str) -> str:
+        if column and _is_word(content):
+            return f" {content} "
+        item = column, content
         quoted.extend([item] * (item not in quoted))
         return f" _quoted{quoted.index(item)}_ "
 
     plain = _QUOTED.sub(stand_in, unicodedata.normalize("NFC", text))
     plain = re.sub(r"\W", lambda match: unicodedata.normalize("NFKC", match[0]), plain).translate(_SYMBOLS)
+    plain = re.sub(r"[\w.]+", lambda word: set_aside(True, word[0]) if _is_keyword_column(word) else word[0], plain)
     return " ".join(plain.split()), quoted
+
+
+def _is_keyword_column(word: re.Match[str]) -> bool:
+    """Whether this is a name, such as yield or is.poor, that Python reserves but that stands where a column does."""
+    if word[0] in ("True", "False", "None") or not any(map(keyword.iskeyword, word[0].split("."))):
+        return False
+    if "." in word[0]:
+        return True
+    before, after = word.string[: word.start()], word.string[word.end() :]
+    if word[0] in ("and", "or", "in"):
+        return not re.search(r"[\w.)\]}%]\s*$", before[-200:])
+    return word[0] != "not" and not re.match(r"\s*[(\[]|\s+(?!(and|or|in|not)\b)[\w.]", after)
 
 
 def _is_word(name: str) -> bool:

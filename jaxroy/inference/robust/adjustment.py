@@ -8,8 +8,9 @@ from scipy.special import softmax
 from jaxroy.inference.robust.check import check_widths, measure_spreads
 from jaxroy.inference.robust.sandwich import DRAWS_A_COORDINATE, Sandwich, bread, log_prior, sandwich
 from jaxroy.inference.robust.terms import Terms
-from jaxroy.mcmc.adaptation.modes import Mode, find_modes, nearest_mode
+from jaxroy.mcmc.adaptation.modes import find_modes, nearest_mode
 from jaxroy.mcmc.driver import Sampler
+from jaxroy.mcmc.problem import Mode
 from jaxroy.models.spec import Draws, Model, Robustness, Spread
 from jaxroy.moments.few_clusters import t_scales
 from jaxroy.numerics.symmetric import matrix_function

@@ -12,7 +12,7 @@ import numpy as np
 from jaxroy.inference.names import spoken
 from jaxroy.inference.robust.sandwich import STEP, bread, effect_directions
 from jaxroy.inference.robust.terms import Terms
-from jaxroy.mcmc.adaptation.modes import Mode
+from jaxroy.mcmc.problem import Mode
 from jaxroy.models.findings import Finding
 from jaxroy.models.parts.data_checks import WIDTHS
 from jaxroy.models.spec import Model, Spread

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxroy.inference.robust.terms import Terms
-from jaxroy.mcmc.adaptation.modes import Mode
+from jaxroy.mcmc.problem import Mode
 from jaxroy.models.spec import Model, Spread
 from jaxroy.moments.few_clusters import caps, leverage
 from jaxroy.numerics.symmetric import matrix_function

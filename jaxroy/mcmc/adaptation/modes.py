@@ -1,11 +1,10 @@
 """The search for every mode: multistart BFGS, with all the climbs in one batch."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxroy.mcmc.problem import Problem
+from jaxroy.mcmc.problem import Mode, Problem
 from jaxroy.runtime.threads import serial_blas
 
 MANY = 80  # with more parameters than this, Hessians are dear
@@ -13,15 +12,6 @@ _STEPS = np.array([1.0, 0.3, 2.0])  # multiples of the quasi-Newton step, all tr
 LONGEST = 1.0  # no coordinate moves further in one step, so that a climb stays in its own basin
 FLATTEST = 0.05  # the least curvature that a normal approximation takes
 SAME = 0.1  # a squared distance in SDs, within which two climbs have found one mode
-
-
-class Mode(NamedTuple):
-    """A local maximum, and the normal approximation there."""
-
-    position: np.ndarray
-    log_density: float
-    covariance: np.ndarray
-    weight: float  # its share of the posterior, by Laplace's method
 
 
 @serial_blas()
@@ -79,14 +69,10 @@ def _climb(problem: Problem, starts: np.ndarray, coarse: Problem | None = None) 
     """The distinct ends of BFGS climbs, whose curvature is measured afresh from time to time: first on `coarse`."""
     points = np.array(starts, dtype=float)
     for turn in range(20):
-        shared = not turn and points.shape[1] > MANY  # the climbs then set out with the best start's curvature
-        bent = problem if turn or coarse is None else coarse
-        apart = shared or bent is not problem
-        values, gradients, *measured = problem.gradients(points) if apart else problem.curvatures(points)
+        values, gradients, curvatures = problem.curvatures(points) if turn else _setting_out(problem, points, coarse)
         if not np.isfinite(values).any():
             raise FloatingPointError("The log-density is not finite at any starting point.")
-        curvatures = bent.curvatures(points[[values.argmax()]] if shared else points)[2] if apart else measured[0]
-        inverses = positive_inverse(curvatures).repeat(len(points) if shared else 1, axis=0)
+        inverses = positive_inverse(curvatures).repeat(len(points) // len(curvatures), axis=0)
         before = values.copy()
         settled = _quasi_newton(problem, points, values, gradients, inverses)
         distinct = _distinct(points, values, inverses)
@@ -94,6 +80,17 @@ def _climb(problem: Problem, starts: np.ndarray, coarse: Problem | None = None) 
         if np.all(settled[distinct] | (values[distinct] - before[distinct] < 1e-3)):
             break
     return points
+
+
+def _setting_out(
+    problem: Problem, starts: np.ndarray, coarse: Problem | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `problem.curvatures`, but cheaper: of the coarse data, and with many parameters only the best start's."""
+    many = starts.shape[1] > MANY
+    if coarse is None and not many:
+        return problem.curvatures(starts)
+    values, gradients = problem.gradients(starts)
+    return values, gradients, (coarse or problem).curvatures(starts[[values.argmax()]] if many else starts)[2]
 
 
 def _quasi_newton(

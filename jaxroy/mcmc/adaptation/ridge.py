@@ -7,10 +7,10 @@ follows curved ridges and the valleys between modes.
 
 import numpy as np
 
-from jaxroy.mcmc.adaptation.modes import MANY, Mode, positive_inverse
+from jaxroy.mcmc.adaptation.modes import MANY, positive_inverse
 from jaxroy.mcmc.adaptation.variational import recentred
 from jaxroy.mcmc.mixture import Mixture, capacity, mixture
-from jaxroy.mcmc.problem import Problem
+from jaxroy.mcmc.problem import Mode, Problem
 
 WINDOW = 0.55  # a window's SD, in lattice steps
 DEPTH = 7.0  # the flood stops this many log units below the heaviest piece

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.mcmc import mixture as mix
-from jaxroy.mcmc.adaptation.modes import MANY, Mode
+from jaxroy.mcmc.adaptation.modes import MANY
 from jaxroy.mcmc.adaptation.ridge import laplace_mixture
 from jaxroy.mcmc.mixture import Mixture
-from jaxroy.mcmc.problem import Problem
+from jaxroy.mcmc.problem import Mode, Problem
 from jaxroy.numerics.arrays import Array, Numpy, PyTree, Scalar
 from jaxroy.numerics.linear_algebra import eigh
 from jaxroy.runtime.threads import serial_blas

@@ -6,8 +6,8 @@ and Archambeau, 2009). Each step solves the first on a few draws, and takes the 
 
 import numpy as np
 
-from jaxroy.mcmc.adaptation.modes import Mode, positive_inverse
-from jaxroy.mcmc.problem import Problem
+from jaxroy.mcmc.adaptation.modes import positive_inverse
+from jaxroy.mcmc.problem import Mode, Problem
 
 _PAIRS, _MOST_STEPS = 64, 5
 _SETTLED = 0.15  # a squared step, in SDs

@@ -13,9 +13,9 @@ import numpy as np
 from jaxroy.mcmc import mixture
 from jaxroy.mcmc.adaptation.compiled import modes, ridge, tuning
 from jaxroy.mcmc.adaptation.compiled.newton import Target
-from jaxroy.mcmc.adaptation.modes import MANY, Mode
+from jaxroy.mcmc.adaptation.modes import MANY
 from jaxroy.mcmc.adaptation.tuning import Pilot, Tuned, finished, first_goal
-from jaxroy.mcmc.problem import LogDensity, Problem
+from jaxroy.mcmc.problem import LogDensity, Mode, Problem
 from jaxroy.numerics.arrays import Array, PyTree, Scalar
 from jaxroy.runtime.stacks import in_stacks, over_stack, signature, stack
 
