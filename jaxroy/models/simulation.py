@@ -13,7 +13,7 @@ from jaxroy.models import family_of
 
 _SIZES = ("n", "periods", "people")  # the settings whose product is the number of rows
 _COLUMNS, _COPIES = 12, 4  # besides the covariates; and of the table, while it is made
-_POOL = 10  # times as many rows are drawn for an informative sample
+_POOL = 4  # times as many rows are drawn for an informative sample
 
 
 def simulate(kind: str = "roy", *, seed: int = 0, **design: Any) -> pd.DataFrame:

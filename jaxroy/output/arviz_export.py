@@ -7,9 +7,9 @@ import numpy as np
 from jaxroy.analysis.cross_validation import held_out, log_likelihood_blocks
 from jaxroy.analysis.prediction import replicate_blocks, seeded
 from jaxroy.data.errors import InputError
+from jaxroy.data.limits import memory
 from jaxroy.data.options import check_flag
 from jaxroy.inference.fit import Fit, check_fit
-from jaxroy.inference.resources import memory_limit
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Lacks
 from jaxroy.output.storage import AXES, Group, sampled_groups
@@ -61,7 +61,7 @@ def _wanted(group: str, asked: bool | None, fit: Fit, columns: int, instead: str
     """Whether to build a group of draws by `columns`. While its blocks are joined, it is in memory twice."""
     if asked is not None and not check_flag(group, asked):
         return False
-    size, limit = 8 * fit.shape[0] * fit.shape[1] * columns, memory_limit()
+    size, limit = 8 * fit.shape[0] * fit.shape[1] * columns, memory()
     facts, remedy = f"The group {group} would take {size / 1e9:,.1f} GB", f"{group}=False and use {instead}"
     if asked and 2 * size > limit:
         raise InputError(f"{facts}, too much for this machine. Pass {remedy}, which needs little memory.")

@@ -299,7 +299,7 @@ def test_the_export_has_a_term_for_each_observation_and_a_replicate_of_each_row(
 
 def test_the_export_leaves_out_what_is_too_large_and_says_what_to_do(roy_fit, monkeypatch):
     fit = cut_short(roy_fit, 4, 100)  # 1.28 MB of log-likelihood, and twice that of replicates
-    monkeypatch.setattr(arviz_export, "memory_limit", lambda: 3e6)
+    monkeypatch.setattr(arviz_export, "memory", lambda: 3e6)
     with pytest.warns(jr.JaxroyWarning, match="left out. Pass log_likelihood=True to have it"):
         assert not hasattr(jr.to_arviz(fit, posterior_predictive=False), "log_likelihood")
     assert hasattr(jr.to_arviz(fit, log_likelihood=True, posterior_predictive=False), "log_likelihood")
