@@ -6,6 +6,7 @@ from .analysis.cross_validation import loo as loo
 from .analysis.prediction import posterior_predictive as posterior_predictive
 from .analysis.prediction import predict as predict
 from .analysis.prior_sensitivity import sensitivity as sensitivity
+from .analysis.tables import checks as checks
 from .analysis.tables import effects as effects
 from .analysis.tables import summary as summary
 from .data.errors import InputError as InputError

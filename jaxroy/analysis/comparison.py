@@ -13,7 +13,7 @@ from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.mcmc.evidence import log_evidence
 from jaxroy.models.findings import announce
 from jaxroy.models.parts.priors import by_name
-from jaxroy.models.spec import Model
+from jaxroy.models.spec import Lacks, Model
 from jaxroy.runtime.precision import float64
 
 _ROUGH = 0.5  # a Monte Carlo error beyond which a log Bayes factor can mislead
@@ -68,6 +68,8 @@ def compare(fits: Mapping[str, Fit], *, prior: Mapping[str, float] | None = None
 
 def _without_evidence(model: Model) -> str:
     """Why its likelihood is no probability of the data; empty if it is one."""
+    if isinstance(model.family.unconstrain, Lacks) and not model.family.evidence:
+        return model.family.unconstrain.reason or "it has no density."
     survey, remedy = model.survey, "Compare such fits by jr.loo(fit), or refit without"
     if survey.weighted:
         return f"a likelihood weighted by {survey.weight_column} is no probability of the data. {remedy} weights."
@@ -82,16 +84,15 @@ def _without_evidence(model: Model) -> str:
 def _difference(first: Model, second: Model) -> str:
     """Why two models' likelihoods are not of the same data; empty if they are."""
     ours, theirs = (model.results.observed(model) for model in (first, second))
-    if first.kind != second.kind:
+    if first.kind != second.kind and (first.measure != second.measure or first.measure == "density"):
         return f"one is a {first.kind} model and the other a {second.kind} model."
     if len(first.table) != len(second.table):
         return (
             f"they use different rows ({len(first.table):,} and {len(second.table):,}). Drop the rows with missing "
             "values in any model's columns before fitting."
         )
-    if not (ours and theirs):  # a log-density of the user's does not say what its outcomes are
-        return ""
-    if len(ours) != len(theirs) or not np.allclose(_sorted_rows(ours), _sorted_rows(theirs), rtol=1e-10, atol=0):
+    known = ours and theirs  # a log-density of the user's does not say what its outcomes are
+    if known and (len(ours) != len(theirs) or not np.allclose(_sorted_rows(ours), _sorted_rows(theirs), 1e-10, 0)):
         if ours.keys() == theirs.keys():
             return f"they use different rows, or different values of {listing(list(ours))}."
         return f"they explain different outcomes ({listing(list(ours))} against {listing(list(theirs))})."

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.panel import code
@@ -16,6 +17,8 @@ from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Model
 from jaxroy.runtime.precision import float64
+
+_FLAT, _MILD = 1e-3, 1.0  # ranges of an observation's log-likelihood over the draws
 
 
 def loo(fit: Fit) -> Any:
@@ -34,19 +37,9 @@ def loo(fit: Fit) -> Any:
     elpd, penalty, terms = ("elpd_loo", "p_loo", "loo_i") if old else ("elpd", "p", "elpd_i")
     some = positions.reshape(*fit.shape, -1)[..., :: max(1, positions.shape[1] // 32)]
     efficiency = min(1.0, np.mean([effective_size(draws) for draws in np.moveaxis(some, 2, 0)]) / len(positions))
-    pieces: dict[str, list[np.ndarray]] = {terms: [], "pareto_k": [], penalty: []}
-    for block in log_likelihood_blocks(fit):
-        groups: Any = {
-            "log_likelihood": xarray.Dataset({"y": (("chain", "draw", "row"), block.reshape(*fit.shape, -1))})
-        }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # ArviZ would warn of each block; one warning for all follows
-            container = arviz.InferenceData(**groups) if old else xarray.DataTree.from_dict(groups)
-            result: Any = arviz.loo(container, pointwise=True, reff=efficiency)
-        for name, values in pieces.items():
-            values.append(np.ravel(getattr(result, name)))
-
-    pointwise, shapes, penalties = (np.concatenate(values) for values in pieces.values())
+    parts = [_leave_out(block.reshape(*fit.shape, -1), efficiency, terms) for block in log_likelihood_blocks(fit)]
+    pointwise, shapes, penalties = np.hstack([values for values, _ in parts])
+    result = parts[-1][1]
     coords = {"observation": np.asarray(labels.to_flat_index())}
     unreliable = shapes > result.good_k
     whole = {
@@ -68,6 +61,29 @@ def loo(fit: Fit) -> Any:
     if old:
         return type(result)(data=[whole.get(name, value) for name, value in result.items()], index=result.index)
     return dataclasses.replace(result, **whole, log_weights=None)
+
+
+def _leave_out(block: np.ndarray, efficiency: float, terms: str) -> tuple[np.ndarray, Any]:
+    """Each observation's score, Pareto k and penalty, from chains by draws by observations; and ArviZ's own result.
+
+    One that is all but certain has weights that hardly vary. They need no smoothing, and have no tail to measure.
+    """
+    import arviz
+    import xarray
+
+    count, span = block.shape[0] * block.shape[1], np.ptp(block, axis=(0, 1))
+    stand_in = np.random.default_rng(0).normal(0, 0.1, (*block.shape[:2], 1))  # ArviZ refuses a constant
+    values = np.where(span < _FLAT, stand_in, block)
+    groups: Any = {"log_likelihood": xarray.Dataset({"y": (("chain", "draw", "row"), values)})}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # ArviZ would warn of each block; one warning for all follows
+        old = arviz.__version__.startswith("0.")
+        container = arviz.InferenceData(**groups) if old else xarray.DataTree.from_dict(groups)
+        result: Any = arviz.loo(container, pointwise=True, reff=efficiency)
+    scores, shapes = np.array(getattr(result, terms)).ravel(), np.array(result.pareto_k).ravel()
+    even = (span < _FLAT) | (span < _MILD) & ~(shapes <= result.good_k)
+    scores[even], shapes[even] = np.log(count) - logsumexp(-block[..., even], axis=(0, 1)), 0.0
+    return np.stack([scores, shapes, logsumexp(block, axis=(0, 1)) - np.log(count) - scores]), result
 
 
 def held_out(model: Model) -> pd.Index:

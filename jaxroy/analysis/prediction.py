@@ -1,5 +1,6 @@
 """Predictions for new rows, and replicates of the data."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,17 +9,18 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.files.read import read_table
+from jaxroy.data.limits import check_memory
 from jaxroy.data.options import check_choice, check_count, check_number
 from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.models.spec import Draws, Model, row_blocks
 from jaxroy.numerics.arrays import Array
-from jaxroy.runtime.precision import float64
+from jaxroy.runtime.precision import float64_if_jax
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-@float64()
+@float64_if_jax()
 def predict(
     fit: Fit,
     new_data: Any = None,
@@ -45,7 +47,11 @@ def predict(
     blocks = fit.model.results.predict(fit.model, some_draws(fit, draws), table, None if kind == "mean" else rng)
     if kind != "draws":
         return pd.concat([pd.DataFrame(_intervals(values, tail), index=index) for index, values in blocks])
-    indices, parts = zip(*blocks, strict=True)
+    first = next(blocks := iter(blocks))
+    _check_room(
+        first[1], fit.model.rows.used if table is None else len(table), 'or use kind="predictive" for intervals'
+    )
+    indices, parts = zip(*itertools.chain([first], blocks), strict=True)
     return _dataset(
         {name: np.hstack([part[name] for part in parts]) for name in parts[0]}, indices[0].append(list(indices[1:]))
     )
@@ -54,10 +60,13 @@ def predict(
 def posterior_predictive(fit: Fit, *, draws: int | None = 200, seed: int | None = None) -> "xr.Dataset":
     """The responses simulated afresh for the fitted rows, once for each of `draws` posterior draws."""
     model = check_fit(fit).model
-    return _dataset(replicate_blocks(model, some_draws(fit, draws), seeded(fit, seed)), model.table.index)
+    chosen, rng = some_draws(fit, draws), seeded(fit, seed)
+    one = next(iter(chosen.values()))
+    _check_room(dict.fromkeys(model.results.observed(model), one), model.rows.used, 'or use jr.plot(fit, "ppc")')
+    return _dataset(replicate_blocks(model, chosen, rng), model.table.index)
 
 
-@float64()
+@float64_if_jax()
 def replicate_blocks(model: Model, draws: Draws, rng: np.random.Generator) -> Draws:
     """The family's replicates, a few draws at a time, so that its scratch arrays stay small."""
     parts = [
@@ -76,6 +85,13 @@ def some_draws(fit: Fit, count: int | None) -> Draws:
     total = fit.shape[0] * fit.shape[1]
     count = total if count is None else min(total, check_count("draws", count))
     return {name: value[np.arange(count) * total // count] for name, value in fit.pooled.items()}
+
+
+def _check_room(values: Mapping[str, Array], rows: int, instead: str) -> None:
+    """For each of `values`, with the draws on its first axis, on all the rows. Joining the blocks takes a copy."""
+    count = max(map(len, values.values()), default=0)
+    what = f"{count:,} draws for each of {rows:,} rows"
+    check_memory(what, 2.2 * 8 * count * rows * len(values), f"Lower draws, take fewer rows at a time, {instead}.")
 
 
 def _intervals(values: Mapping[str, Array], tail: float) -> dict[str, np.ndarray]:

@@ -1,6 +1,5 @@
 """The tables of parameters and of effects."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,31 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxroy.analysis.percentages import check_percent, with_percentages
 from jaxroy.data.options import check_arguments, check_flag, check_number
 from jaxroy.inference.fit import Fit, check_fit
-from jaxroy.mcmc.diagnostics import diagnose
+from jaxroy.models.findings import by_check
 from jaxroy.models.spec import Effect, Lacks
 from jaxroy.runtime.precision import float64_if_jax
 
 
 def summary(fit: Fit, *, level: float = 0.95, detail: bool = False) -> pd.DataFrame:
     """The parameters' posterior, with a central interval at `level`. `detail` adds those with a value for each unit."""
-    return tabulate(parameter_draws(check_fit(fit), check_flag("detail", detail)), fit.shape, level)
+    return tabulate(parameter_draws(check_fit(fit), check_flag("detail", detail)), fit.shape, level, fit.independent)
 
 
 @float64_if_jax()
-def effects(fit: Fit, *, level: float = 0.95, percent: bool = False, **options: Any) -> pd.DataFrame:
-    """The treatment effects. The other options are on the family's page of the manual.
+def effects(fit: Fit, *, level: float = 0.95, percent: bool | str = False, **options: Any) -> pd.DataFrame:
+    """The treatment effects. The other options are on the model's page of the manual.
 
     Args:
         level: The probability of the central interval.
-        percent: For a log outcome, adds 100 (exp(effect) - 1) for each effect, as ate_percent and so on.
-            A formula such as log10(y) or I(100 * log(y)) sets the base.
+        percent: Adds each effect in percent, as ate_percent and so on. "log" is 100 (exp(effect) - 1), for a log
+            outcome, and "share" a share of the mean outcome without the treatment. True goes by the outcome's name.
     """
-    found = effect_draws(check_fit(fit), **options)
-    if check_flag("percent", percent):
-        found = _with_percentages(found, fit.model.results.log_unit(fit.model))
-    return tabulate(found, fit.shape, level)
+    return tabulate(effect_draws(check_fit(fit), percent=percent, **options), fit.shape, level, fit.independent)
+
+
+def checks(fit: Fit) -> pd.DataFrame:
+    """The verdict: a row for each check that applies to the fit, gravest first, with its `result` and `advice`.
+
+    Its `state` is "failed", "warning", "unchecked", "handled" (the estimator allows for it) or "passed".
+    """
+    rows = [(found.check, found.state, found.result, found.advice) for found in by_check(check_fit(fit).findings)]
+    return pd.DataFrame(rows, columns=["check", "state", "result", "advice"]).set_index("check")
 
 
 def parameter_draws(fit: Fit, detail: bool = False) -> Iterator[Effect]:
@@ -43,31 +49,36 @@ def parameter_draws(fit: Fit, detail: bool = False) -> Iterator[Effect]:
                 yield Effect(entry, draws, model.notes.get(name, ""))
 
 
-def effect_draws(fit: Fit, **options: Any) -> Iterable[Effect]:
-    """The family's effects, draw by draw. They are computed lazily, so consume them inside `float64`."""
+def effect_draws(fit: Fit, *, percent: bool | str = False, **options: Any) -> Iterable[Effect]:
+    """The model's effects, draw by draw. They are computed lazily, so consume them inside `float64_if_jax`."""
     if isinstance(compute := fit.model.results.effects, Lacks):
         compute()
+    reading = check_percent(fit.model, percent)
     options = check_arguments(f"effects of a {fit.model.kind} fit", options, compute, skip=3)
-    return compute(fit.model, fit.pooled, fit.generator(), **options)
+    found = compute(fit.model, fit.pooled, fit.generator(), **options)
+    return with_percentages(found, fit.model, reading) if reading else found
 
 
-def tabulate(quantities: Iterable[Effect], shape: tuple[int, int], level: float = 0.95) -> pd.DataFrame:
+def tabulate(
+    quantities: Iterable[Effect], shape: tuple[int, int], level: float = 0.95, independent: bool = False
+) -> pd.DataFrame:
     """One row a quantity, a few at a time."""
     tail = (1 - check_number("level", level, 0, 1)) / 2
-    remaining, size = iter(quantities), max(1, 2**19 // (shape[0] * shape[1]))
-    blocks = iter(lambda: list(itertools.islice(remaining, size)), [])
-    parts = [_summarise(block, shape, tail) for block in blocks]
-    return pd.concat(parts) if parts else _summarise([Effect("", np.zeros(shape).ravel())], shape, tail).iloc[:0]
+    remaining, count = iter(quantities), shape[0] * shape[1]
+    chains = None if independent else shape
+    blocks = iter(lambda: list(itertools.islice(remaining, max(1, 2**19 // count))), [])
+    parts = [_summarise(block, chains, tail) for block in blocks]
+    return pd.concat(parts) if parts else _summarise([Effect("", np.zeros(count))], chains, tail).iloc[:0]
 
 
-def _summarise(block: list[Effect], shape: tuple[int, int], tail: float) -> pd.DataFrame:
+def _summarise(block: list[Effect], chains: tuple[int, int] | None, tail: float) -> pd.DataFrame:
     draws = np.stack([np.asarray(effect.draws, dtype=float) for effect in block])
     known = np.isfinite(draws).all(axis=1)
     draws[~known] = 0.0
     lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=1)
     sd = draws.std(axis=1, ddof=1) if draws.shape[1] > 1 else np.nan
     columns = {"mean": draws.mean(axis=1), "sd": sd, "lower": lower, "median": median, "upper": upper}
-    columns |= diagnose(draws.reshape(len(block), *shape)) | {"p_positive": (draws > 0).mean(axis=1)}
+    columns |= _precision(draws, sd, chains) | {"p_positive": (draws > 0).mean(axis=1)}
     index = pd.Index([effect.name for effect in block], name="name")
     table = pd.DataFrame(columns, index=index)
     for place, effect in enumerate(block):
@@ -84,13 +95,11 @@ def _summarise(block: list[Effect], shape: tuple[int, int], tail: float) -> pd.D
     return pd.concat([table, extra], axis=1)
 
 
-def _with_percentages(quantities: Iterable[Effect], log_unit: float) -> Iterator[Effect]:
-    for effect in quantities:
-        yield effect
-        if effect.in_outcome_units:
-            stem, bracket, rest = effect.name.partition("[")
-            with np.errstate(over="ignore"):
-                percent = 100 * np.expm1(log_unit * effect.draws)
-                bounds = None if effect.bounds is None else 100 * np.expm1(log_unit * effect.bounds)
-            name = f"{stem}_percent{bracket}{rest}"
-            yield dataclasses.replace(effect, name=name, draws=percent, columns={}, bounds=bounds)
+def _precision(draws: np.ndarray, sd: np.ndarray | float, chains: tuple[int, int] | None) -> dict[str, Any]:
+    """How well the draws measure each quantity. Of independent draws that is known without looking."""
+    if chains is None:
+        count = float(draws.shape[1])
+        return {"mcse": sd / count**0.5, "ess_bulk": count, "ess_tail": count, "r_hat": 1.0, "inefficiency": 1.0}
+    from jaxroy.mcmc.diagnostics import diagnose
+
+    return diagnose(draws.reshape(len(draws), *chains))

@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
                     f"{error} The draws are kept: mend that, and the same command finishes the run."
                 ) from None
             checkpoint.clear()
-        print(terminal_table(table), headline(model, fit.pooled), sep="\n\n")
+        print(terminal_table(table, not fit.independent), headline(model, fit.pooled), sep="\n\n")
         if fit.iv:
             print(f"For the instrument's own estimand, {beside_2sls(fit.iv)}.")
     for message in fit.warnings:

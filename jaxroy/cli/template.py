@@ -14,6 +14,7 @@ from jaxroy.cli.config import functions, keys_of
 from jaxroy.data.columns import clean, holds_numbers, is_text
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.files.read import NOTES, read_table
+from jaxroy.data.files.writing import printable
 from jaxroy.data.formulas.formula import as_term
 from jaxroy.data.panel import label
 from jaxroy.models import family_of
@@ -64,7 +65,7 @@ def _columns(frame: pd.DataFrame) -> Iterator[str]:
     names = [as_term(str(name)) for name in frame.columns[:_MOST_LISTED]]
     width = min(max(map(len, names), default=0), 32)
     for position, name in enumerate(names):
-        yield _printable(f"#   {name:<{width}}  {_describe(frame.iloc[:, position])}")
+        yield printable(f"#   {name:<{width}}  {_describe(frame.iloc[:, position])}")
     if frame.shape[1] > len(names):
         yield f"#   and {frame.shape[1] - len(names):,} more"
 
@@ -89,12 +90,7 @@ def _describe(column: pd.Series) -> str:
 
 
 def _comment(text: str) -> list[str]:
-    return [_printable(f"# {line}") for line in textwrap.wrap(" ".join(text.split()), 108)]
-
-
-def _printable(line: str) -> str:
-    """A line break in a label must not end its comment."""
-    return "".join(character if character.isprintable() else " " for character in line)
+    return [printable(f"# {line}") for line in textwrap.wrap(" ".join(text.split()), 108)]
 
 
 def _toml(value: Any) -> str:

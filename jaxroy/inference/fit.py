@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxroy.data.errors import InputError
+from jaxroy.data.files.writing import printable
 from jaxroy.inference import wording
 from jaxroy.models.findings import AGAINST_2SLS, Finding, warnings_of
 from jaxroy.models.spec import Draws, Model, Spread, TwoStage
@@ -17,8 +18,8 @@ from jaxroy.models.wording import beside_2sls, count
 class Fit:
     """What `sample` returns. Print it for its headline effect and its warnings.
 
-    It has `draws` (arrays by parameter: chains, draws, then its own axes), `warnings`, `converged`, `modes`,
-    and `model`.
+    It has `draws` (arrays by parameter: chains, draws, then its own axes), `estimator`, `warnings`, `converged`,
+    `modes` and `model`.
     """
 
     model: Model
@@ -36,6 +37,21 @@ class Fit:
     @property
     def warnings(self) -> tuple[str, ...]:
         return warnings_of(self.findings)
+
+    @property
+    def independent(self) -> bool:
+        """Whether the draws are independent, so that there are no chains to judge."""
+        return "estimator" in self.sampler
+
+    @property
+    def estimator(self) -> str:
+        if self.model.equations:
+            return self.model.equations.name
+        return "a model of the means" if self.model.means_only else "the model's likelihood"
+
+    @property
+    def survey(self) -> wording.SurveyOutline:
+        return wording.SurveyOutline.of(self.model.survey)
 
     @property
     def iv(self) -> TwoStage | None:
@@ -71,7 +87,7 @@ class Fit:
 
     def _repr_html_(self) -> str:
         run, effect = map(html.escape, self._synopsis())
-        warned = "".join(f"<li><b>Warning:</b> {html.escape(message)}</li>" for message in self.warnings)
+        warned = "".join(f"<li><b>Warning:</b> {html.escape(printable(message))}</li>" for message in self.warnings)
         items = f"<ul>{warned}</ul>" if warned else ""
         # The classes keep a notebook from reading the text between two dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{run}</p><p><b>{effect}</b></p>{items}</div>'
@@ -79,12 +95,11 @@ class Fit:
     def _synopsis(self) -> tuple[str, str]:
         (chains, draws), state = self.shape, "converged" if self.converged else "NOT converged"
         how = f"{count(chains, 'chain')} of {count(draws, 'draw')}, {state}"
-        if estimator := self.sampler.get("estimator"):
-            how = f"{estimator}, {count(chains * draws, 'independent draw')}"
-        run = f"{self.model.kind} fit of {self.model.rows.used:,} rows: {how}"
-        run += f"\n  {wording.capitalised(design)}." if (design := wording.survey(self.model)) else ""
+        how = count(chains * draws, "independent draw") if self.independent else how
+        run = f"{self.model.kind} fit of {self.model.rows.used:,} rows: {printable(self.estimator)}, {how}"
+        run += f"\n  {printable(wording.capitalised(survey))}." if (survey := str(self.survey)) else ""
         beside = f" For the instrument's own estimand, {beside_2sls(self.iv)}." if self.iv else ""
-        return run, f"{wording.headline(self.model, self.pooled)}{beside}"
+        return run, printable(f"{wording.headline(self.model, self.pooled)}{beside}")
 
 
 def seeded(seed: int, purpose: int) -> np.random.Generator:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxroy.data.errors import InputError, nearest
 from jaxroy.models.spec import Effect
+from jaxroy.models.vocabulary import ABBREVIATIONS
 
 
 def split_name(name: str) -> tuple[str, str]:
@@ -15,7 +16,7 @@ def split_name(name: str) -> tuple[str, str]:
 
 def spoken(name: str) -> str:
     """A name as prose writes it: ATE for ate."""
-    return name.upper() if name in ("ate", "att", "atu", "late") else name
+    return name.upper() if name in ABBREVIATIONS else name
 
 
 def by_stem(names: Iterable[str]) -> dict[str, list[str]]:

@@ -1,11 +1,13 @@
 """Estimates as text, for the terminal, the report and tables for papers."""
 
 import textwrap
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxroy.data.files.writing import printable
+from jaxroy.data.survey import Survey
 from jaxroy.inference.names import by_stem, spoken
 from jaxroy.models.charts import Description
 from jaxroy.models.parts.figures import percent, spread
@@ -36,19 +38,37 @@ class Headline(NamedTuple):
         return f"{self.subject} is {self.estimate} ({self.name}; {self.level} interval {self.interval}).{doubt}"
 
 
+class SurveyOutline(NamedTuple):
+    """What a reader is told of a fit's weights, clusters and strata. It prints as a clause, empty for a plain fit."""
+
+    weights: str | None
+    effective_rows: float
+    cluster: str | None
+    clusters: int | None
+    robust: bool
+    strata: str | None = None
+
+    @classmethod
+    def of(cls, survey: Survey) -> Self:
+        effective = len(survey.weights) / float((survey.weights**2).mean()) if len(survey.weights) else 0.0
+        clusters = None if survey.clusters is None else len(survey.shares)
+        return cls(survey.weight_column, effective, survey.cluster_column, clusters, survey.robust)
+
+    @property
+    def counted_clusters(self) -> str:
+        return f"{self.clusters:,}" if self.clusters else ""
+
+    def __str__(self) -> str:
+        parts = [f"weighted by {self.weights}"] if self.weights else []
+        if self.robust:
+            clusters = f" to {self.counted_clusters} clusters of {self.cluster}" if self.cluster else " (sandwich)"
+            parts.append(f"intervals robust{clusters}" + (f", within strata of {self.strata}" if self.strata else ""))
+        return "; ".join(parts)
+
+
 def describe(model: Model) -> Description:
     own = model.results.describe
     return own(model) if own else Description(f"{model.kind} model", "The headline effect", "", {})
-
-
-def survey(model: Model) -> str:
-    """Its weights, its clusters and whether its intervals allow for them; empty for a plain model."""
-    design = model.survey
-    parts = [f"weighted by {design.weight_column}"] if design.weight_column else []
-    if design.robust:
-        clusters = f" to {len(design.shares):,} clusters of {design.cluster_column}" if design.cluster_column else ""
-        parts.append(f"intervals robust{clusters or ' (sandwich)'}")
-    return "; ".join(parts)
 
 
 @float64_if_jax()
@@ -78,16 +98,11 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def printable(text: Any) -> str:
-    """A label on one line, without the control characters that would upset a terminal or an SVG file."""
-    return "".join(letter if letter.isprintable() else " " for letter in str(text))
-
-
 def paragraph(text: str, first: str = "", rest: str = "  ") -> str:
     return textwrap.fill(printable(text), 100, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
 
 
-def terminal_table(table: pd.DataFrame) -> str:
+def terminal_table(table: pd.DataFrame, chains: bool = True) -> str:
     """A table of effects or parameters as aligned text, with its notes. A name with many rows shows its first few."""
     cut = {
         stem: names[_FIRST_ROWS:] for stem, names in by_stem(table.index).items() if stem and len(names) > _MANY_ROWS
@@ -95,9 +110,8 @@ def terminal_table(table: pd.DataFrame) -> str:
     shown = table[~table.index.isin([name for names in cut.values() for name in names])]
     notes = {note: mark for mark, note in enumerate(dict.fromkeys(filter(None, shown["note"])), 1)}
     rows = [cells(row) | {"note": f"({notes[row['note']]})" if row["note"] else ""} for _, row in shown.iterrows()]
-    text = pd.DataFrame(
-        rows, index=[printable(name) for name in shown.index], columns=[*_STATISTICS, "ess", "r_hat", "note"]
-    )
+    columns = [*_STATISTICS, *("ess", "r_hat") * chains, "note"]
+    text = pd.DataFrame(rows, index=[printable(name) for name in shown.index], columns=columns)
     with pd.option_context("display.unicode.east_asian_width", True):
         lines = text.rename(columns={"note": ""}).to_string().splitlines()
     lines += [f"and {len(names):,} more rows of {stem}[...]" for stem, names in cut.items()]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from jaxroy.data.errors import JaxroyWarning
+from jaxroy.data.files.writing import printable
 
 State = Literal["failed", "warning", "unchecked", "handled", "passed"]
 STATES: tuple[State, ...] = ("failed", "warning", "unchecked", "handled", "passed")  # gravest first
@@ -48,7 +49,7 @@ def warnings_of(findings: Iterable[Finding]) -> tuple[str, ...]:
 
 
 def by_check(findings: Iterable[Finding]) -> list[Finding]:
-    """One finding a check, in order of first appearance: its gravest, with the results of any that are as grave."""
+    """One finding a check, gravest first: its own gravest, with the results of any others that are as grave."""
     groups: dict[str, list[Finding]] = {}
     for finding in findings:
         groups.setdefault(finding.check, []).append(finding)
@@ -57,11 +58,17 @@ def by_check(findings: Iterable[Finding]) -> list[Finding]:
         gravest = min(group, key=lambda finding: STATES.index(finding.state))
         results = dict.fromkeys(finding.result for finding in group if finding.state == gravest.state)
         merged.append(replace(gravest, result=". ".join(results)))
-    return merged
+    return sorted(merged, key=lambda finding: STATES.index(finding.state))
+
+
+def doubts(findings: Iterable[Finding]) -> list[str]:
+    """A clause for each check that did not pass, gravest first: its result, up to any full stop or colon."""
+    clauses = (found.result.split(". ")[0].split(": ")[0] for found in by_check(findings) if found.troubled)
+    return [clause if clause[1:2].isupper() else clause[:1].lower() + clause[1:] for clause in clauses]
 
 
 def announce(messages: Iterable[str | Finding], stacklevel: int = 3) -> None:
     """Show each message, or each finding's warning, as a Python warning at the line of the user's code."""
     texts = (m if isinstance(m, str) else m.warning and f"{m.warning} {m.private}".rstrip() for m in messages)
     for text in dict.fromkeys(filter(None, texts)):
-        warnings.warn(text, JaxroyWarning, stacklevel=stacklevel)
+        warnings.warn(printable(text), JaxroyWarning, stacklevel=stacklevel)

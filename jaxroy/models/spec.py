@@ -263,6 +263,7 @@ class Results(_Functions):
     key_effects: Callable[[Model, Draws], Draws] = _headline_by_name
     effects: Callable[..., Iterable[Effect]] = _headline_alone  # (model, draws, rng, *, options); lazy, to save memory
     log_unit: Callable[[Model], float] = _natural_log  # natural logs in a unit of the outcome, if that is a log
+    log_ratios: bool | None = None  # whether the effects are differences in logs. None leaves it to the outcome's name
     checks: tuple[Check, ...] = ()  # every fit runs them
     # (model, draws, new table or None, a generator for predictive draws or None for means)
     predict: Callable[[Model, Draws, pd.DataFrame | None, np.random.Generator | None], Predictions] = Lacks("predictor")

@@ -4,7 +4,7 @@ import itertools
 import re
 from html import escape
 
-from jaxroy.inference.wording import printable
+from jaxroy.data.files.writing import printable
 from jaxroy.output.sheet import SYMBOL, Cell, Line, Sheet
 from jaxroy.output.sheet import Row as Row
 
@@ -84,9 +84,8 @@ def _html_cell(cell: Cell, line: Line, place: int) -> str:
     styles = [f"padding:{top}em .7em .1em {'.7' if place else left}em;font-weight:normal"]
     styles.append("text-align:center;white-space:nowrap" if place else "text-align:left")
     styles += [f"border-top:{_RULE}"] * (line.above == "rule") + ["font-style:italic"] * (line.kind == "heading")
-    text = escape(cell.typeset) + (
-        cell.mark and f'<sup style="display:inline-block;width:0;line-height:0">{cell.mark}</sup>'
-    )
+    raised = cell.stars + cell.mark
+    text = escape(cell.typeset) + (raised and f'<sup style="display:inline-block;width:0;line-height:0">{raised}</sup>')
     if line.kind == "spanners" and place:
         text = f'<div style="border-bottom:{_RULE}">{text}</div>'
     tag = "td" if not cell.text or place and line.kind == "row" else "th"
@@ -106,7 +105,7 @@ def _tex_cell(cell: Cell) -> str:
         text = re.sub(r"(?<!\{)-", "$-$", text)
     else:
         text = _tex(cell.text)
-    text += cell.mark and rf"\rlap{{$^{{{cell.mark}}}$}}"
+    text += (raised := cell.stars + cell.mark) and rf"\rlap{{$^{{{raised}}}$}}"
     return rf"\multicolumn{{{cell.span}}}{{c}}{{{text}}}" if cell.span > 1 else text
 
 
@@ -116,4 +115,4 @@ def _md(text: str) -> str:
 
 def _md_cell(cell: Cell, line: Line) -> str:
     text = cell.text if cell.numeric else _md(cell.text)
-    return f"*{text}*" if line.kind == "heading" else text + (cell.mark and f" ({cell.mark})")
+    return f"*{text}*" if line.kind == "heading" else text + _md(cell.stars) + (cell.mark and f" ({cell.mark})")

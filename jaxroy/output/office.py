@@ -4,7 +4,7 @@ import io
 import math
 from typing import TYPE_CHECKING
 
-from jaxroy.inference.wording import printable
+from jaxroy.data.files.writing import printable
 from jaxroy.output.sheet import NUMBER, Cell, Line, Sheet
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def word(sheet: Sheet) -> bytes:
             box = boxes[start].merge(boxes[start + cell.span - 1]) if cell.span > 1 else boxes[start]
             text = box.paragraphs[0]
             _add_run(text, cell.typeset, italic=line.kind == "heading")
-            _add_run(text, cell.mark, raised=True)
+            _add_run(text, cell.stars + cell.mark, raised=True)
             text.alignment = WD_ALIGN_PARAGRAPH.CENTER if start else WD_ALIGN_PARAGRAPH.LEFT
             text.paragraph_format.left_indent = Pt(9 * (line.indented and not start))
             text.paragraph_format.space_before = Pt(5 if line.above == "space" else 2 * bool(line.above or not place))
@@ -82,7 +82,7 @@ def excel(sheet: Sheet) -> bytes:
             if cell.span > 1:
                 page.merge_range(row, column, row, column + cell.span - 1, "", style)
             if value is None:
-                page.write_string(row, column, cell.typeset + (cell.mark and f" ({cell.mark})"), style)
+                page.write_string(row, column, cell.typeset + cell.stars + (cell.mark and f" ({cell.mark})"), style)
             else:
                 page.write_number(row, column, value, style)
 
@@ -113,7 +113,9 @@ def _letters(sheet: Sheet, lines: list[Line]) -> list[float]:
     """How many letters each column must hold."""
     sizes = [14.0] + [9.0] * (sheet.width - 1)
     for line in lines:
-        needs = [(len(cell.text) + len(cell.mark)) / cell.span for cell in line.cells for _ in range(cell.span)]
+        needs = [
+            (len(cell.text) + len(cell.stars + cell.mark)) / cell.span for cell in line.cells for _ in range(cell.span)
+        ]
         needs[0] += 2 * line.indented
         sizes = [min(45.0, max(pair)) for pair in zip(sizes, needs, strict=True)]
     return sizes
@@ -132,7 +134,9 @@ def _as_number(cell: Cell) -> tuple[float | None, str]:
     digits = ("0" if found[2] else "#,##0") + "." * bool(found[1]) + "0" * len((found[1] or ".")[1:])
     pattern = digits + "E+00" * bool(found[2])
     pattern = f'"("{pattern}")"' if cell.text.startswith("(") else pattern
-    return float(found[0].replace(",", "")), pattern + (cell.mark and f'" ({cell.mark})"')
+    return float(found[0].replace(",", "")), pattern + (cell.stars and f'"{cell.stars}"') + (
+        cell.mark and f'" ({cell.mark})"'
+    )
 
 
 def _add_run(paragraph: "Paragraph", text: str, italic: bool = False, raised: bool = False) -> None:

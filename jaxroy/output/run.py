@@ -31,7 +31,7 @@ def write_run(
         tabulated = time.perf_counter()
         record = run_record(fit, config) | {"seconds": {**seconds, **fit.seconds, "results": tabulated - began}}
         if report:
-            write_report(fit, new / "report.html", record, table)
+            write_report(fit, new / "report.html", record, table, config.get("effects", {}))
             record["seconds"]["report"] = time.perf_counter() - tabulated
         write_json(record, new / "run.json")
     return table
@@ -46,7 +46,8 @@ def report_run(source: Path, target: Path | None = None) -> Path:
         raise InputError(f"The report is a web page, so its name must end in .html, unlike {target}.")
     if not all((source / name).is_file() for name in ("run.json", "effects.csv")):
         return report_fit(fit, target)
-    write_report(fit, target, *_read_run(fit, source))
+    record, table = _read_run(fit, source)
+    write_report(fit, target, record, table, record["config"].get("effects", {}))
     return target
 
 

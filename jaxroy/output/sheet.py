@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from jaxroy.data.files.writing import printable
 from jaxroy.inference.names import spoken
-from jaxroy.inference.wording import capitalised, printable
+from jaxroy.inference.wording import capitalised
 
 _NAMES = ["alpha", "beta", "gamma", "delta", "lambda", "nu", "rho", "sigma", "tau", "omega"]
 GREEK = dict(zip(_NAMES, "αβγδλνρστω", strict=True))
@@ -18,6 +19,7 @@ class Row(NamedTuple):
     cells: list[str]  # one for each fit, or one for each equation of each fit
     marks: Sequence[int | None] = ()  # each cell's note, by its position among the sheet's
     symbol: bool = False  # whether the label is one of our names, such as ate or rho0
+    stars: Sequence[int] = ()  # how many each cell has
 
 
 class Cell(NamedTuple):
@@ -25,6 +27,7 @@ class Cell(NamedTuple):
     span: int = 1
     mark: str = ""
     symbol: bool = False
+    stars: str = ""
 
     @property
     def typeset(self) -> str:
@@ -86,7 +89,9 @@ class Sheet(NamedTuple):
         spans = self.spans if len(row.cells) == len(self.columns) else [1] * len(row.cells)
         marks = ["" if mark is None else letter(mark) for mark in row.marks or [None] * len(spans)]
         label = Cell(printable(spoken(row.label) if row.symbol else row.label), symbol=row.symbol)
-        return [label, *map(Cell, map(printable, row.cells), spans, marks)]
+        stars = ["*" * count for count in row.stars or [0] * len(spans)]
+        parts = zip(map(printable, row.cells), spans, marks, stars, strict=True)
+        return [label, *(Cell(text, span, mark, stars=starred) for text, span, mark, starred in parts)]
 
 
 def letter(place: int) -> str:

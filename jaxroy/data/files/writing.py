@@ -1,9 +1,13 @@
 """Writing files whole or not at all, and as text that other programs can trust."""
 
 import contextlib
+import errno
 import json
 import math
 import os
+import re
+import shutil
+import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +18,7 @@ import pandas as pd
 from jaxroy.data.errors import InputError
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_CONTROLS = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _ESTIMATES = ("mean", "sd", "lower", "median", "upper", "p_positive", "ess_bulk", "ess_tail", "r_hat")
 
 
@@ -25,18 +30,44 @@ def check_path(path: Any) -> Path:
 
 @contextlib.contextmanager
 def whole(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A scratch path to write to, which replaces `path` only if the block ends without an error."""
-    path = Path(path)
-    scratch = path.parent / f".{path.name}.{os.getpid()}.partial"
+    """A scratch path to write to, which replaces `path` only if the block ends without an error.
+
+    An existing file keeps its permissions, and a link stays a link, to a file with the new content.
+    """
+    target = Path(os.path.realpath(path))
+    scratch = target.parent / f".{target.name[:100]}.{os.getpid()}.{threading.get_ident()}.partial"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if target.is_file():
+            if not os.access(target, os.W_OK):
+                raise PermissionError(errno.EACCES, "it is read-only")
+            scratch.touch(0o600)
+            copy_permissions(target, scratch)
         yield scratch
-        scratch.replace(path)
+        if target.exists() and (target.stat().st_nlink > 1 or not target.is_file()):  # a new file would not do
+            with scratch.open("rb") as source, target.open("wb") as copy:
+                shutil.copyfileobj(source, copy)
+        else:
+            scratch.replace(target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def copy_permissions(source: Path, target: Path) -> None:
+    """Its group too, where that is allowed: the same mode under another group would let other people in."""
+    with contextlib.suppress(OSError, LookupError, AttributeError):  # the last on Windows, which has no groups
+        os.chown(target, -1, source.stat().st_gid)
+    with contextlib.suppress(OSError):  # some file systems have no modes
+        shutil.copymode(source, target)
+
+
+def printable(text: object) -> str:
+    """A label on one line, without the control characters that would upset a terminal, a page or an SVG file."""
+    text = str(text)
+    return text if text.isprintable() else "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def plain(value: Any) -> Any:
@@ -45,6 +76,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
+    if isinstance(value, pd.DataFrame | pd.Series):  # whose text would quote its rows
+        return "..."
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -62,10 +95,12 @@ def write_json(value: Any, path: Path) -> None:
 
 
 def write_csv(table: pd.DataFrame, path: Path, index: bool = True) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe. Control characters become spaces."""
 
     def harmless(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+        if not isinstance(cell, str):
+            return cell
+        return "'" * cell.startswith(_FORMULA_STARTS) + _CONTROLS.sub(" ", cell)
 
     table = table.reset_index(drop=not index).rename(columns=harmless)
     text = {name: table[name].astype(object).map(harmless) for name in table if table[name].dtype.kind not in "biufM"}

@@ -7,7 +7,7 @@ from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.models.charts import Chart
 from jaxroy.models.parts.figures import Posterior
 from jaxroy.output.plots.generic import CHARTS
-from jaxroy.runtime.precision import float64
+from jaxroy.runtime.precision import float64_if_jax
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ def plot(fit: Fit, kind: str = "effects", *, level: float = 0.95, title: bool = 
     return draw(chart, title)
 
 
-@float64()
+@float64_if_jax()
 def build_chart(fit: Fit, kind: str, level: float, options: dict[str, Any]) -> Chart:
     own = fit.model.results.figures
     check_choice("kind", kind, [*own, *CHARTS])

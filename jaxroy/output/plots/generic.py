@@ -15,6 +15,7 @@ from jaxroy.models import charts
 from jaxroy.models.charts import Chart, Curve, Intervals, NothingToShow, Panel, Rule
 from jaxroy.models.parts.figures import evenly, histogram, percent, spread, stack
 from jaxroy.models.spec import Effect, Model
+from jaxroy.models.vocabulary import without_arm
 from jaxroy.output.plots.predictive import predictive_check
 
 _MOST_ROWS, _MOST_PANELS, _MOST_CHAINS = 30, 12, 8
@@ -53,7 +54,7 @@ def coefficients(fit: Fit, level: float, *, names: Any = None) -> Chart:
     found = choose(parameter_draws(fit, names is not None), (slopes(fit.model) or None) if names is None else names)
     panels: dict[str, dict[str, list[Effect]]] = {}
     for stem, group in _grouped(found).items():
-        panels.setdefault(stem.rstrip("01"), {})[stem] = group  # the arms' versions of a parameter share a panel
+        panels.setdefault(without_arm(stem), {})[stem] = group  # the arms' versions of a parameter share a panel
     return _forest(fit, "Coefficients", panels, level)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib import font_manager
 
-from jaxroy.inference.wording import printable
+from jaxroy.data.files.writing import printable
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 

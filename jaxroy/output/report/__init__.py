@@ -17,13 +17,15 @@ def report(fit: Fit, path: str | os.PathLike[str] = "report.html", *, level: flo
     target = check_path(path)
     record = run_record(check_fit(fit), {"effects": {"level": level, **options}}) | {"seconds": fit.seconds}
     target = target / "report.html" if target.is_dir() else target
-    write_report(fit, target, record, effects(fit, level=level, **options))
+    write_report(fit, target, record, effects(fit, level=level, **options), options)
     return target
 
 
-def write_report(fit: Fit, path: Path, record: dict[str, Any], effect_table: pd.DataFrame) -> None:
-    """`record` is the content of run.json, and `effect_table` has the options that it gives."""
+def write_report(
+    fit: Fit, path: Path, record: dict[str, Any], effect_table: pd.DataFrame, asked: dict[str, Any]
+) -> None:
+    """`record` is the content of run.json. `asked` has the options of `effect_table`, which the figures follow."""
     from jaxroy.output.report.page import render
 
     level = record["config"].get("effects", {}).get("level", 0.95)
-    write_text(render(fit, record, effect_table, summary(fit, level=level), level), path)
+    write_text(render(fit, record, effect_table, summary(fit, level=level), level, asked), path)

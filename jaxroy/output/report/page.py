@@ -1,24 +1,23 @@
 """What the report says, gathered for its template."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jinja2
+import markupsafe
 import pandas as pd
 
 from jaxroy.analysis import tables
 from jaxroy.data.errors import listing
+from jaxroy.data.files.writing import printable
 from jaxroy.inference import wording
 from jaxroy.inference.fit import Fit
 from jaxroy.inference.names import by_stem, split_name
-from jaxroy.models.charts import Chart, NothingToShow
-from jaxroy.models.findings import announce
+from jaxroy.models.charts import Chart
+from jaxroy.models.findings import announce, by_check, doubts
 from jaxroy.models.wording import count, number
-from jaxroy.output.plots import build_chart
-from jaxroy.output.plots.generic import slopes
+from jaxroy.output.plots import gallery
 from jaxroy.output.report import provenance
 from jaxroy.output.report.svg import panels_as_svg
-from jaxroy.output.report.verdict import doubts, verdict
 
 _MOST_ROWS, _FOLDED_ROWS = 100, 25  # under one name
 
@@ -29,57 +28,51 @@ class Figure(NamedTuple):
     panels: list[str]
 
 
-def render(fit: Fit, record: dict[str, Any], effects: pd.DataFrame, summary: pd.DataFrame, level: float) -> str:
-    about, failures = wording.describe(fit.model), list[str]()
-    kinds = ["posterior", *fit.model.results.figures, *["coefficients"] * bool(slopes(fit.model))]
-    asked = record["config"].get("effects", {})
-    options = {"weights": {key: asked[key] for key in ("instrument", "change", "policy") if key in asked}}
-    results = list(_figures(fit, kinds, level, failures, options))
-    checks = list(_figures(fit, ["ppc", "trace", "rank"], level, failures, {}))
+def render(
+    fit: Fit, record: dict[str, Any], effects: pd.DataFrame, summary: pd.DataFrame, level: float, asked: dict[str, Any]
+) -> str:
+    about = wording.describe(fit.model)
+    figures, failures = _figures(fit, level, asked)
     announce(failures)
-    worries = dict.fromkeys([*fit.warnings, *_effect_worries(effects), *failures])
-    findings = verdict(fit, list(worries), effects.index)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxroy.output.report", ""),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=lambda value: value if isinstance(value, markupsafe.Markup) else printable(value),
     )
     environment.filters |= {"counted": count, "sentence": wording.capitalised}
     return environment.get_template("page.html").render(
         fit=fit,
         about=about,
         headline=wording.headline(fit.model, fit.pooled, level),
-        design=wording.survey(fit.model),
-        verdict=findings,
-        doubts=doubts(findings),
-        worries=list(worries),
-        results=results,
-        checks=checks,
+        verdict=by_check(fit.findings),
+        doubts=doubts(fit.findings),
+        worries=list(dict.fromkeys([*fit.warnings, *_effect_worries(effects), *failures])),
+        results=[figure for figure in figures if figure.kind not in gallery.CHECKS],
+        checks=[figure for figure in figures if figure.kind in gallery.CHECKS],
         effects=_table(effects, about.terms),
         parameters=_table(summary, about.terms),
-        mixing=_mixing(summary if fit.sampled is None else tables.summary(fit.unadjusted)),
+        mixing=None if fit.independent else _mixing(summary if fit.sampled is None else tables.summary(fit.unadjusted)),
         modes=[mode for mode in fit.modes if mode["weight"] >= 0.001],
         formulas=provenance.formulas(fit.model.options),
         priors=provenance.priors(fit.model.prior, about.terms),
-        script=provenance.script(record["config"]),
+        script=provenance.script(record["config"]).splitlines(),
         facts=provenance.facts(fit, record),
     )
 
 
-def _figures(
-    fit: Fit, kinds: list[str], level: float, failures: list[str], options: dict[str, dict[str, Any]]
-) -> Iterator[Figure]:
-    """Degenerate draws can defeat a chart. That must not cost the reader the page that would say what is wrong."""
-    for kind in dict.fromkeys(kinds):
+def _figures(fit: Fit, level: float, asked: dict[str, Any]) -> tuple[list[Figure], list[str]]:
+    """Those that can be drawn, and what went wrong with any others."""
+    figures, failures = [], []
+    for kind, (chart, reason, failed) in gallery.attempts(fit, level, asked):
+        failures += [reason] * failed
         try:
-            chart = build_chart(fit, kind, level, options.get(kind, {}))
-            yield Figure(kind, chart, panels_as_svg(chart, kind))
-        except NothingToShow:
-            continue
+            figures += [Figure(kind, chart, panels_as_svg(chart, kind))] if chart else []
         except (ArithmeticError, LookupError, ValueError) as error:
-            failures.append(f"The {kind} figure could not be drawn ({type(error).__name__}: {error}).")
+            failures.append(gallery.failure(kind, error))
+    return figures, failures
 
 
 def _effect_worries(effects: pd.DataFrame) -> list[str]:
@@ -107,7 +100,7 @@ def _table(table: pd.DataFrame, terms: dict[str, str]) -> dict[str, Any]:
 
 def _meaning(stem: str, terms: dict[str, str]) -> str:
     if stem not in terms and stem.endswith("_percent"):
-        return f"{stem.removesuffix('_percent')} as a percentage, 100 (exp(effect) - 1)"
+        return f"{stem.removesuffix('_percent')} in percent"
     return terms.get(stem, "")
 
 

@@ -2,16 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from pathlib import PureWindowsPath
 from typing import Any
-
-import pandas as pd
 
 from jaxroy.analysis.tables import effects
 from jaxroy.data.errors import listing
 from jaxroy.data.files.writing import plain
 from jaxroy.inference.fit import Fit
 from jaxroy.models import FAMILIES, family_of
+from jaxroy.output.record import WITHHELD
 
 _MOST_TERMS = 100
 
@@ -53,7 +51,7 @@ def formulas(options: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def script(config: dict[str, Any]) -> str:
-    """Python that repeats the run. A data file is named without its folder, which may be private."""
+    """Python that repeats the run, from the config of its record."""
     options = dict(config["model"])
     kind = options.pop("kind")
     lines = ["import jaxroy as jr", ""]
@@ -62,16 +60,13 @@ def script(config: dict[str, Any]) -> str:
     elif "simulate" in config:
         lines.append(_call("data = jr.simulate", repr(kind), config["simulate"]))
     elif "data" in config:
-        lines.append(f"data = {_source(config)!r}")
+        lines.append(f"data = {config['data']!r}")
     else:
         lines.append("# data: the table that was fitted")
     if kind in FAMILIES:
         lines.append(_call(f"model = jr.{kind}", "data", _changed(options, family_of(kind).construct)))
     lines.append(_call("fit = jr.sample", "model", {k: v for k, v in config["sampler"].items() if v is not None}))
-    asked = dict(config.get("effects", {}))
-    if isinstance(asked.get("policy"), str):
-        asked["policy"] = _source({"data": asked["policy"]})
-    lines.append(_call("effects = jr.effects", "fit", _changed(asked, effects)))
+    lines.append(_call("effects = jr.effects", "fit", _changed(config.get("effects", {}), effects)))
     return "\n".join(lines)
 
 
@@ -79,21 +74,17 @@ def facts(fit: Fit, record: dict[str, Any]) -> dict[str, str]:
     rows, device, config = fit.model.rows, record["device"], record["config"]
     dropped = listing([f"{reason}: {count:,}" for reason, count in rows.reasons.items()], 20)
     tuning = {key.replace("_", " "): value for key, value in fit.sampler.items() if key != "kernel"}
+    drawn = f"{fit.shape[0] * fit.shape[1]:,} independent draws"
     if "diverging" in fit.stats:
         tuning["divergent transitions"] = int((fit.stats["diverging"] > 0).sum())
     return {
-        **({"Data": _source(config)} if "data" in config else {}),
+        **({"Data": config["data"]} if "data" in config else {}),
         "Rows": f"{rows.used:,} used of {rows.given:,}" + (f" (dropped for {dropped})" if dropped else ""),
-        "Sampler": f"{fit.sampler['kernel']}: {_text(plain(tuning))}",
+        "Sampler": drawn if fit.independent else f"{fit.sampler['kernel']}: {_text(plain(tuning))}",
         "Seconds": ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in record["seconds"].items()),
         "Device": f"{device['count']} × {device['kind']}",
         "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
     }
-
-
-def _source(config: dict[str, Any]) -> str:
-    data = config["data"]
-    return data if data.startswith("example:") else PureWindowsPath(data).name  # which splits at either slash
 
 
 def _changed(options: dict[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
@@ -108,7 +99,7 @@ def _call(start: str, first: str, options: dict[str, Any]) -> str:
 
 
 def _code(value: Any) -> str:
-    return "..." if isinstance(value, pd.Series) else repr(plain(value))  # a series has a value for each row
+    return repr(plain(value)).replace(repr(WITHHELD), "...")
 
 
 def _cells(values: list[Any]) -> list[str]:

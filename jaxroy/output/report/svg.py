@@ -9,7 +9,7 @@ import matplotlib.style
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
-from jaxroy.inference.wording import printable
+from jaxroy.data.files.writing import printable
 from jaxroy.models.charts import Chart
 from jaxroy.output.plots.drawing import STYLE, panel_size
 from jaxroy.output.plots.layers import draw_panel

@@ -1,0 +1,58 @@
+"""What papers call the models' effects and parameters, and how they lay them out. Tables and charts read this.
+
+A name that is not here is printed as it is, under its meaning in the model's `Description.terms`.
+"""
+
+import re
+
+ABBREVIATIONS = ("ate", "att", "atu", "late")  # which prose writes in capitals
+HEADINGS = {  # of the groups of rows such as event[0], event[1], ...
+    "event": "Periods since adoption",
+    "cohort": "By period of adoption",
+    "period": "By calendar period",
+    "mte": "Marginal effect, by propensity score",
+    "qte": "Effect on a quantile",
+    "lqte": "Effect on a quantile, among compliers",
+    "y0": "Expected outcome if untreated",
+    "y1": "Expected outcome if treated",
+    "marginal": "Average marginal effects",
+    "ate": "ATE",
+    "att": "ATT",
+    "omega": "Selection terms, by degree",
+}
+LABELS = {  # of single rows
+    "ar": "AR(1) coefficient",
+    "breakdown": "Breakdown value of M",
+    "prte": "PRTE",
+    "selection_bias": "Selection bias",
+    "pretrend": "Mean gap before adoption",
+    "pretrend_slope": "Trend in that gap",
+    **{f"{name}_percent": f"{name.upper()}, in percent" for name in ABBREVIATIONS},
+}
+# In the order of their columns: an equation's coefficients, its heading, and its other parameters by their row.
+EQUATIONS: dict[str, tuple[str, dict[str, str]]] = {
+    "gamma": ("Selection", {}),
+    "beta": ("Outcome", {"sigma": "sigma", "rho": "rho"}),
+    "beta0": ("Untreated", {name: f"{name}0" for name in ("sigma", "rho", "rho_level", "omega")}),
+    "beta1": ("Treated", {name: f"{name}1" for name in ("sigma", "rho", "rho_level", "omega")}),
+    "beta_aux": ("Auxiliary", {"sigma": "sigma_aux"}),
+    "delta": ("Frontier", {}),
+}
+UNTABULATED = ("effect",)  # parameters that the effects already average, as an event study does its cells
+_SPLITTING = {"by", "violation"}  # the options of `effects` that add averages with brackets
+_NEVER_ZERO = re.compile(r"sigma\w*|nu|pool_sd|D|y[01]|share_gaining")
+
+
+def tabulated_groups(options: set[str]) -> tuple[str, ...]:
+    """The groups of effects that a table shows unasked, when the effects have these options."""
+    return "y1", "y0", *("ate", "att", "atu") * bool(options & _SPLITTING), "event"
+
+
+def may_be_zero(stem: str) -> bool:
+    """Whether zero is a hypothesis that a reader would test. For a scale or a level it is not."""
+    return not _NEVER_ZERO.fullmatch(stem)
+
+
+def without_arm(stem: str) -> str:
+    """beta for beta0 and beta1."""
+    return stem.rstrip("01")
