@@ -88,9 +88,12 @@ def _leave_out(block: np.ndarray, efficiency: float, terms: str) -> tuple[np.nda
 
 def held_out(model: Model) -> pd.Index:
     """The labels of what is left out in turn: the clusters, or else the observations."""
-    if model.survey.cluster_column not in model.table or model.family.clusters(model) is None:
-        return model.family.observations(model)
-    return code(model.table[model.survey.cluster_column]).values
+    observations, clusters = model.family.observations(model), model.family.clusters(model)
+    if clusters is None:
+        return observations
+    count, column = int(clusters.max()) + 1, model.survey.cluster_column
+    labels = code(model.table[column]).values if column in model.table else pd.RangeIndex(count)
+    return labels if len(labels) == count else pd.RangeIndex(count)  # strata may have split them
 
 
 def log_likelihood_blocks(fit: Fit) -> Iterator[np.ndarray]:

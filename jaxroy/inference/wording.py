@@ -47,16 +47,19 @@ class SurveyOutline(NamedTuple):
     clusters: int | None
     robust: bool
     strata: str | None = None
+    second_clusters: int | None = None  # of two-way clustering
 
     @classmethod
     def of(cls, survey: Survey) -> Self:
         effective = len(survey.weights) / float((survey.weights**2).mean()) if len(survey.weights) else 0.0
         clusters = None if survey.clusters is None else len(survey.shares)
-        return cls(survey.weight_column, effective, survey.cluster_column, clusters, survey.robust)
+        second = None if survey.second_clusters is None else int(survey.second_clusters.max()) + 1
+        cluster = " and ".join(filter(None, [survey.cluster_column, survey.second_column])) or None
+        return cls(survey.weight_column, effective, cluster, clusters, survey.robust, survey.strata_column, second)
 
     @property
     def counted_clusters(self) -> str:
-        return f"{self.clusters:,}" if self.clusters else ""
+        return " and ".join(f"{count:,}" for count in (self.clusters, self.second_clusters) if count)
 
     def __str__(self) -> str:
         parts = [f"weighted by {self.weights}"] if self.weights else []

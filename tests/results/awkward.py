@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import jaxroy as jr
+from jaxroy.models.findings import noted
 
 OUTCOME, MARKUP, JAPANESE = "pay_$_in_$", "<b id=x>R&D|5%#~^", "年齢"
 
@@ -17,7 +18,7 @@ def relabelled(fit, table):
     table = table.rename(columns={"y": OUTCOME, "x1": MARKUP, "x2": JAPANESE})
     terms = f"`{MARKUP}` + {JAPANESE}"
     fit = on_other_data(fit, table, f"`{OUTCOME}` ~ {terms}", f"d ~ {terms} + z")
-    return dataclasses.replace(fit, warnings=("<script>document.title = 'ran'</script> is a label.",))
+    return dataclasses.replace(fit, findings=tuple(noted(["<script>document.title = 'ran'</script> is a label."])))
 
 
 def cut_short(fit, chains, draws):

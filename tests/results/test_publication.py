@@ -55,7 +55,7 @@ def test_the_default_table_has_the_average_effects_and_every_parameter(roy_fit):
 
 def test_long_groups_are_left_out_unless_asked_for_and_long_meanings_go_under_the_table(roy_fit, monkeypatch):
     many = [Effect(f"late[{k}]", np.linspace(0, k + 1, 4000)) for k in range(31)]
-    monkeypatch.setattr(tables, "effect_draws", lambda fit: many)
+    monkeypatch.setattr(tables, "effect_draws", lambda fit, **options: many)
     assert "Not shown: 31 rows of late." in jr.table(roy_fit) and "*late*" not in jr.table(roy_fit)
     asked = jr.table(roy_fit, names="late")
     assert grid(asked)[2] == ["*late*", ""] and ["30", "15.5"] in grid(asked) and "late: the average" in asked
@@ -73,7 +73,7 @@ def test_latex_goes_to_a_tex_file_with_intervals(roy_fit, tmp_path):
 def test_a_table_says_what_its_means_would_hide(roy_fit, monkeypatch):
     ratio = Effect("distance[x]", np.linspace(1, 3, 4000), has_mean=False)
     monkeypatch.setattr(
-        tables, "effect_draws", lambda fit: [ratio, Effect("late", np.full(4000, np.nan), "no one moves")]
+        tables, "effect_draws", lambda fit, **options: [ratio, Effect("late", np.full(4000, np.nan), "no one moves")]
     )
     fit = dataclasses.replace(roy_fit, converged=False, modes=({"weight": 0.6}, {"weight": 0.4}))
     text = jr.table(fit, names=["distance", "late"], digits=2)

@@ -12,10 +12,9 @@ import openpyxl
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
 
 import jaxroy as jr
-from jaxroy.output.footer import NO_SELECTION, no_selection
+from jaxroy.models.findings import Finding
 from tests.results.test_publication import grid
 
 RISKY = '=HYPERLINK("x") <b>&'
@@ -95,7 +94,7 @@ def test_the_first_stage_f_is_that_of_least_squares(roy_table, design):
     errors = {"cov_type": "HC1"} if design else {}
     errors = {"cov_type": "cluster", "cov_kwds": {"groups": table.g}} if "cluster" in design else errors
     first = smf.wls("d ~ x1 + x2 + z", table.astype(float), weights=table.w if "weights" in design else 1.0)
-    assert model.results.facts(model) == {
+    assert model.results.facts(model, {}) == {
         "First-stage F": f"{first.fit(**errors).f_test('x2 = 0, z = 0').fvalue:.1f}",
         "Untreated observations": str(400 - table.d.sum()),
         "Treated observations": str(table.d.sum()),
@@ -111,18 +110,25 @@ def test_an_instrument_that_is_weak_only_between_clusters_is_called_weak():
     assert "weak" not in plain and "instruments are weak" in clustered
 
 
-def test_the_p_of_no_selection_is_walds_in_a_normal_posterior(roy_fit):
-    mean, covariance = np.array([0.1, -0.1]), 0.01 * np.array([[1, 0.5], [0.5, 1]])
-    draws = np.random.default_rng(0).multivariate_normal(mean, covariance, roy_fit.shape)
-    fit = dataclasses.replace(roy_fit, draws=roy_fit.draws | {"rho0": draws[..., 0], "rho1": draws[..., 1]})
-    wald = stats.chi2(2).sf(mean @ np.linalg.solve(covariance, mean))
-    assert float(no_selection(fit)[NO_SELECTION]) == pytest.approx(wald, abs=0.02)
+def test_a_fact_that_the_model_explains_is_in_the_legend(roy_fit):
+    about = roy_fit.model.results.describe(roy_fit.model)
+    results = dataclasses.replace(
+        roy_fit.model.results,
+        facts=lambda model, draws: {"Villages": "12"},
+        describe=lambda model: about._replace(terms={"Villages": "villages are counted at baseline"}),
+    )
+    text = jr.table(dataclasses.replace(roy_fit, model=dataclasses.replace(roy_fit.model, results=results)))
+    assert ["Villages", "12"] in grid(text) and "Villages are counted at baseline." in text
 
 
 def test_each_failed_check_has_a_note_and_reaches_the_headline(roy_fit, roy_table, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxroy.output.report.page._figures", lambda *arguments: [])
-    warnings = jr.roy(roy_table, "y ~ x1", "d ~ x1", nu=math.inf).warnings
-    doubtful = dataclasses.replace(roy_fit, warnings=warnings, converged=False)
+    monkeypatch.setattr("jaxroy.output.report.page._figures", lambda *arguments: ([], []))
+    findings = (
+        Finding("Instruments", "warning", "There is no instrument. Add one"),
+        Finding("Overlap", "unchecked", "It could not be measured"),
+        Finding("Convergence", "failed", "The chains did not converge"),
+    )
+    doubtful = dataclasses.replace(roy_fit, findings=findings, converged=False)
     text = jr.table([roy_fit, doubtful], names="ate")
     assert ["Failed checks", "none", "a, b"] in grid(text) and "Failed" not in jr.table(roy_fit)
     assert "(a) Failed check: the chains did not converge. (b) Failed check: there is no instrument." in text

@@ -13,6 +13,7 @@ from jaxroy.models.findings import Finding
 
 WIDTHS, CLUSTERS = "Interval widths", "Clusters"
 _FEW_CLUSTERS = 30
+_NUMBERED_WITHIN = 5  # so few may be the sampling units of each stratum, numbered afresh
 _DOMINANT_SHARE = 0.2
 _EXTREME_LOSS = 4.0  # the factor by which unequal weights shrink the effective sample
 _DWARFS = 25.0  # times as far from the median as any other value
@@ -22,10 +23,11 @@ _SWAMPS = 1e6  # beyond this the other rows are lost in the rounding of the sums
 
 def check_survey_design(survey: Survey, thing: str = "row") -> list[Finding]:
     """What the intervals allow for, and what makes them doubtful. `thing` is what has a weight: a row, or a unit."""
-    named = {"weights": survey.weight_column, "clusters": survey.cluster_column}
+    named = {"weights": survey.weight_column, "clusters": survey.cluster_column, "strata": survey.strata_column}
     ignored = " and ".join(f"the {what} in {name}" for what, name in named.items() if name and not survey.robust)
     if not ignored:
-        return [*_clusters(survey), *_weights(survey, thing)]
+        strata = [Finding("Strata", "handled", f"By {survey.strata_column}")] * (survey.strata is not None)
+        return [*_clusters(survey), *strata, *_weights(survey, thing)]
     message = (
         f"With robust=False the intervals take no account of {ignored}, and may be far too narrow. Leave robust out "
         "before you report them."
@@ -58,6 +60,8 @@ def _clusters(survey: Survey) -> Iterator[Finding]:
     shares, name = survey.shares, survey.cluster_column
     count, effective = len(shares), 1 / (shares**2).sum()
     yield Finding(CLUSTERS, "handled", f"{count:,} clusters of {name}; the largest holds {shares.max():.1%}")
+    if survey.second_column:
+        yield Finding(CLUSTERS, "handled", f"Also by {survey.second_column}")
     if shares.max() > max(_DOMINANT_SHARE, 1.5 / count):
         message = (
             f"One cluster dominates: the largest in {name} holds {shares.max():.0%} of the sample, so the {count:,} "
@@ -69,6 +73,9 @@ def _clusters(survey: Survey) -> Iterator[Finding]:
         message = (
             f"There are few clusters: {name} has only {count}. The intervals have a small-sample correction, which "
             "widens them, but their coverage is only approximate."
+        ) + (
+            f' If they are numbered within strata, give strata= too, or write cluster="stratum:{name}".'
+            * (count <= _NUMBERED_WITHIN and survey.strata is None)
         )
         yield Finding(CLUSTERS, "warning", "There are few clusters", "Take coverage as approximate", message)
 
