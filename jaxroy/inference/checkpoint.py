@@ -29,7 +29,7 @@ from jaxroy.inference.identity import differences, versions
 from jaxroy.mcmc.driver import Chains, Clock, Sampler, join, run_chunks
 from jaxroy.models.spec import Model
 from jaxroy.numerics.padding import with_zeros, without_zeros
-from jaxroy.runtime.devices import devices
+from jaxroy.runtime.devices import platform
 
 _LAYOUT = 3  # raise it when a sampler's states or statistics change their meaning, and older chains start again
 
@@ -122,7 +122,7 @@ def open_checkpoint(folder: Path, model: Model, settings: Mapping[str, Any], rep
         "model": {"kind": model.kind, **model.options},
         "sampler": settings,
         "versions": versions(),
-        "device": devices()[0].platform,
+        "device": platform(),
     }
     checkpoint = Checkpoint(folder, plain(identity))
     try:

@@ -13,7 +13,7 @@ from jaxroy.inference.sampling import Guard, Runs, check_settings, draw_independ
 from jaxroy.models import custom
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Model, check_model
-from jaxroy.runtime.devices import device_count, on_cpu
+from jaxroy.runtime.devices import cores, device_count, on_cpu
 from jaxroy.runtime.precision import float64, float64_if_jax
 from jaxroy.runtime.threads import on_each_core, serial_blas
 
@@ -87,7 +87,7 @@ def sample_many(
 
 def fits_at_a_time(cpu: bool) -> int:
     if cpu:
-        return 8
+        return max(8, 2 * cores())
     from jaxroy.runtime.stacks import TALLEST_STACK
 
     return TALLEST_STACK * device_count()

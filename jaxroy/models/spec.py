@@ -204,6 +204,7 @@ class Family(_Functions):
     # Estimators of the evidence by name, (model, draws with chains first, rng) -> (log evidence, its error).
     # One named "auto" replaces the engine's.
     evidence: Mapping[str, Callable[..., tuple[float, float]]] = field(default_factory=dict)
+    no_evidence: str = ""  # why it has no marginal likelihood, such as an improper prior
     has_constants: bool = False  # whether an entry of the draws may never vary, as on a correlation matrix's diagonal
     fewer_assumptions: str = "Transform the outcome, and compare"  # the advice when the likelihood misses the data
 

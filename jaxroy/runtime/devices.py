@@ -21,7 +21,11 @@ def devices() -> list["jax.Device"]:
 
 def on_cpu() -> bool:
     """Whether work should be cut to fit a CPU's cache, rather than to fill an accelerator."""
-    return _surely_one_cpu() or devices()[0].platform == "cpu"
+    return platform() == "cpu"
+
+
+def platform() -> str:
+    return "cpu" if _surely_one_cpu() else devices()[0].platform
 
 
 def device_count() -> int:
@@ -58,3 +62,8 @@ def gpu_names() -> list[str]:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     places = [device.local_hardware_id for device in devices()]
     return [visible.split(",")[place].strip() if visible else str(place) for place in places]
+
+
+def is_fault_of_machine(error: BaseException) -> bool:
+    """Whether memory ran out or a device failed, which says nothing of the work."""
+    return isinstance(error, MemoryError) or type(error).__name__ == "JaxRuntimeError"

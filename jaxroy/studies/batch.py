@@ -7,19 +7,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import pandas as pd
-import scipy.linalg  # noqa: F401  (loads the BLAS that JAX borrows, so that the limit on threads reaches it)
-from threadpoolctl import threadpool_limits
 
 from jaxroy.data.errors import JaxroyWarning
 from jaxroy.inference.many import fit_together
 from jaxroy.inference.resources import use_device
-from jaxroy.runtime.devices import devices, on_cpu
-from jaxroy.runtime.precision import float64
+from jaxroy.runtime.devices import is_fault_of_machine, on_cpu, platform
+from jaxroy.runtime.precision import float64_if_jax
+from jaxroy.runtime.threads import serial_blas
 from jaxroy.studies.cases import Case, Simulated, generate, make_cases
 from jaxroy.studies.columns import as_table
-from jaxroy.studies.plan import Candidate, Plan
+from jaxroy.studies.plan import Candidate, Plan, without_folders
 from jaxroy.studies.rivals import Rival
 from jaxroy.studies.scoring import score, score_rival
 
@@ -43,16 +41,16 @@ class _Outcome:
         """Faults of the machine pass through: they say nothing of the replication, which a rerun will try again."""
         try:
             yield
-        except (MemoryError, jax.errors.JaxRuntimeError):
-            raise
         except Exception as error:
-            self.error = self.error or f"{type(error).__name__}: {error}"
+            if is_fault_of_machine(error):
+                raise
+            self.error = self.error or without_folders(f"{type(error).__name__}: {error}")
 
 
 @contextlib.contextmanager
 def same_everywhere() -> Iterator[None]:
     """The settings under which replications run. Sums depend on BLAS's thread count, which Dask's workers change."""
-    with _ONE_AT_A_TIME, float64(), threadpool_limits(1, "blas"), warnings.catch_warnings():
+    with _ONE_AT_A_TIME, float64_if_jax(), serial_blas(), warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxroyWarning)  # they are kept in each replication's rows
         yield
 
@@ -69,7 +67,7 @@ def run_batch(plan: Plan, batch: Batch, device: str | None = None) -> pd.DataFra
                 outcomes[index, model.name].error = attempt.error
         for model in plan.models:
             _fit_together(plan, model, [(data, outcomes[index, model.name]) for index, data in tables.items()])
-        shared = {"point": batch.point, "device": devices()[0].platform}
+        shared = {"point": batch.point, "device": platform()}
     return as_table(
         [
             row | shared | {"model": name, "replication": index, "seed": plan.seed_of(batch.point, index)}
@@ -92,5 +90,5 @@ def _fit_together(plan: Plan, candidate: Candidate, work: list[tuple[Simulated, 
     runs = {place: (case.model, case.settings) for place, (case, _) in enumerate(waiting)}
     for place, fit in fit_together(runs, lambda place: waiting[place][1].recording_failure(), not on_cpu()):
         case, outcome = waiting[place]
-        with outcome.recording_failure():
+        with outcome.recording_failure(), float64_if_jax():  # this batch may have been the first to load JAX
             outcome.rows += score(case, fit, candidate.effects, plan.level)

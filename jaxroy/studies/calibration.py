@@ -13,7 +13,6 @@ from jaxroy.data.files.writing import plain
 from jaxroy.inference.identity import differences
 from jaxroy.models import family_of
 from jaxroy.models.spec import Draws, Model
-from jaxroy.runtime.batching import map_draws
 
 RANKS = 100  # a rank runs from 0 to 99
 LIKELIHOOD = "log_likelihood"  # its rank exposes a sampler that ignores the data, which the parameters' ranks cannot
@@ -30,6 +29,8 @@ def redraw(
 
     A model that the user's function made needs that function, as `build`, and the table that it was given.
     """
+    if model.equations:
+        raise InputError(f"Calibration draws the truth from a prior. {model.equations.no_likelihood}")
     family, table = model.family, model.table if table is None else table
     build = build or functools.partial(family_of(model.kind).construct, **model.options)
     drawn = family.draw_prior(model, 1, rng)
@@ -57,6 +58,8 @@ def true_values(model: Model, drawn: Draws) -> dict[str, float]:
 
 
 def log_likelihoods(model: Model, draws: Draws) -> np.ndarray:
+    from jaxroy.runtime.batching import map_draws
+
     family = model.family
     terms = np.arange(len(family.observations(model)))
     return map_draws(

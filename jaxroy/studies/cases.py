@@ -15,7 +15,9 @@ from jaxroy.data.options import check_arguments
 from jaxroy.data.panel import label
 from jaxroy.inference.sampling import check_settings
 from jaxroy.models import family_of
+from jaxroy.models.simulation import simulate
 from jaxroy.models.spec import Draws, Model
+from jaxroy.runtime.precision import float64_if_jax
 from jaxroy.studies.calibration import redraw, true_values
 from jaxroy.studies.plan import Candidate, Plan
 from jaxroy.studies.rivals import Rival, read_estimates
@@ -41,7 +43,7 @@ class Case(NamedTuple):
 
 def generate(plan: Plan, point: int, replication: int) -> Simulated:
     seed, named = plan.seed_of(point, replication), isinstance(plan.generator, str)
-    function = family_of(plan.generator).simulate if isinstance(plan.generator, str) else plan.generator
+    function = functools.partial(simulate, plan.generator) if isinstance(plan.generator, str) else plan.generator
     made = function(seed=seed, **(plan.design | plan.points[point]))
     table, truth = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
     about = getattr(table, "attrs", {})
@@ -71,8 +73,9 @@ def make_cases(plan: Plan, candidate: Candidate, data: Simulated) -> list[Case |
             continue
         check_arguments(f"effects of a {model.kind} fit", candidate.effects, model.results.effects, 3)
         if plan.calibrate:
-            model, drawn = redraw(model, rng, *((table, build) if callable(candidate.kind) else ()))
-            truth = true_values(model, drawn)
+            with float64_if_jax():
+                model, drawn = redraw(model, rng, *((table, build) if callable(candidate.kind) else ()))
+                truth = true_values(model, drawn)
         else:
             truth = data.truth if part is None else _truth_of_part(model.dims, data.truth, part)
         truth = _wanted(plan, truth, part, model.detail if plan.quantities is None else ())

@@ -5,10 +5,14 @@ import inspect
 import itertools
 import json
 import math
+import os
+import re
 import tokenize
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.files.writing import plain
@@ -19,6 +23,7 @@ from jaxroy.studies.columns import RESERVED
 KEYS = ("simulate", "grid", "models", "replications", "seed", "sampler", "effects", "quantities", "calibrate", "level")
 _SAMPLER_KEYS = ("chains", "draws", "warmup", "thin", "method")
 _MOST_REPLICATIONS = 1_000_000
+_FOLDERS = re.compile(r"""(?<![\w)\]])(?:[A-Za-z]:|~|\.\.?)?[/\\]+(?:[^\s/\\'"][^/\\'"\n]*[/\\]+)+""")
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Plan:
         return self.quantities is None or name in self.quantities or name.partition("[")[0] in self.quantities
 
     def describe(self, point: int) -> str:
-        return ", ".join(f"{key} = {plain(value)}" for key, value in self.points[point].items())
+        return ", ".join(f"{key} = {without_folders(value)}" for key, value in self.points[point].items())
 
     def record(self) -> dict[str, Any]:
         """The plan as JSON."""
@@ -65,7 +70,24 @@ class Plan:
         for settings in (settings for settings in models.values() if callable(settings["kind"])):
             settings["kind"] = _describe_function(settings["kind"])
         rest = {key: getattr(self, key) for key in ("replications", "seed", "quantities", "calibrate", "level")}
-        return plain({"simulate": source | self.design, "grid": self.points, "models": models, **rest})
+        return without_folders({"simulate": source | self.design, "grid": self.points, "models": models, **rest})
+
+
+def without_folders(value: Any) -> Any:
+    """A setting or a message as JSON, with each file named without its folder, since people publish their studies."""
+    if isinstance(value, os.PathLike):
+        return os.path.basename(value)
+    if isinstance(value, Mapping):
+        return {str(key): without_folders(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_folders(item) for item in value]
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return hashlib.sha256(pd.util.hash_pandas_object(value).to_numpy().tobytes()).hexdigest()
+    if isinstance(value, str):
+        return (
+            os.path.basename(value.rstrip("/")) if "/" in value and os.path.exists(value) else _FOLDERS.sub("", value)
+        )
+    return plain(value)
 
 
 def make_plan(given: Mapping[str, Any]) -> Plan:

@@ -1,6 +1,7 @@
 """What a study returns: each replication's rows, and their summary with its Monte Carlo errors."""
 
 import json
+import numbers
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.errors import InputError, listing
-from jaxroy.data.files.writing import plain
 from jaxroy.data.options import check_choice, check_count
 from jaxroy.models.charts import Chart
 from jaxroy.studies.calibration import uniformity
 from jaxroy.studies.charts import CHARTS, SUSPECT
 from jaxroy.studies.columns import SUMMARY
-from jaxroy.studies.plan import Plan
+from jaxroy.studies.plan import Plan, without_folders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,10 +121,14 @@ def _with_grid(plan: Plan, table: pd.DataFrame) -> pd.DataFrame:
     """The table with a column for each of the grid's settings: as it is if it has one simple type, or else as text."""
     table = table.copy()
     for place, key in enumerate(dict.fromkeys(key for point in plan.points for key in point), start=1):
-        values = [point.get(key, plan.design.get(key)) for point in plan.points]
+        given = (point.get(key, plan.design.get(key)) for point in plan.points)
+        values = [value if isinstance(value, numbers.Real) else without_folders(value) for value in given]
         column = pd.Series(values) if all(np.isscalar(value) or value is None for value in values) else None
         if column is None or column.dtype == object:
-            texts = (value if value is None or isinstance(value, str) else json.dumps(plain(value)) for value in values)
+            texts = (
+                value if value is None or isinstance(value, str) else json.dumps(without_folders(value))
+                for value in values
+            )
             column = pd.Series(texts, dtype="string")
         table.insert(place, key, column.array.take(table["point"].to_numpy()))
     return table

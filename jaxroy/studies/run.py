@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import pandas as pd
 
 from jaxroy.data.errors import InputError
@@ -21,7 +20,7 @@ from jaxroy.inference.resources import DEVICES, use_device
 from jaxroy.inference.sampling import show_progress
 from jaxroy.models.findings import announce
 from jaxroy.output.folder import claim
-from jaxroy.runtime.devices import on_cpu
+from jaxroy.runtime.devices import is_fault_of_machine, on_cpu
 from jaxroy.studies import cluster, store
 from jaxroy.studies.batch import Batch, run_batch
 from jaxroy.studies.plan import Plan, make_plan
@@ -67,7 +66,7 @@ def study(
         calibrate: Draw the truth from each model's prior, and test that its ranks among the draws are uniform.
         level: Of the intervals. The default is 0.95.
         out: A folder for the results. The same call resumes a study that was stopped.
-        force: Replace a different study in that folder.
+        force: Replace a different study in that folder, once this one is finished.
         workers: Run on a local Dask cluster of this many processes.
         scheduler: Run on an existing Dask cluster: its address, the cluster, or a client of it.
         batch: Replications that are sampled, and saved, together. It does not change the results.
@@ -97,11 +96,11 @@ def study(
 
     folder = None if out is None else Path(out)
     with claim(folder) if folder else contextlib.nullcontext():
-        tables = store.open_study(folder, identity, force) if folder else []
-        tables += _run(plan, _remaining(plan, tables, size), folder, device, workers, scheduler, progress)
+        working, tables = store.open_study(folder, identity, force) if folder else (None, [])
+        tables += _run(plan, _remaining(plan, tables, size), working, device, workers, scheduler, progress)
         result = conclude(plan, tables)
-        if folder:
-            store.save_study(folder, result, identity)
+        if folder and working:
+            store.save_study(folder, working, result, identity)
     announce(result.warnings)
     return result
 
@@ -169,6 +168,8 @@ def _run(
 def _run_here(plan: Plan, batch: Batch, device: str | None) -> pd.DataFrame | BaseException:
     try:
         return run_batch(plan, batch, device)
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:  # a smaller grid point may still fit
+    except Exception as error:  # a smaller grid point may still fit
+        if not is_fault_of_machine(error):
+            raise
         traceback.clear_frames(error.__traceback__)  # they hold the batch's arrays
         return error

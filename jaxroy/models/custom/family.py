@@ -76,7 +76,7 @@ def bind(
     }
     parameters = {info.labels[name] for name, _ in data.shapes}
     recorded = options | {"derived": [label for label in dims if label not in parameters]}
-    table = pd.DataFrame({"observation": np.arange(rows)})
+    table = pd.DataFrame({"observation": np.arange(rows)}, None if data.counted is None else np.asarray(data.counted))
     return Model(
         KIND,
         recorded,

@@ -17,6 +17,7 @@ from jaxroy.data.errors import InputError, first_line, listing
 from jaxroy.mcmc.adaptation.scales import framed
 from jaxroy.models.custom import family
 from jaxroy.models.custom.given import Given, Held, missing_values
+from jaxroy.models.custom.masks import counted_terms
 from jaxroy.models.custom.statement import (
     Data,
     Evaluation,
@@ -47,6 +48,9 @@ class Outline(NamedTuple):
     laws: dict[str, str]
     responses: list[str]  # the observed sites, if each has one plain number for each term of the likelihood
     hierarchical: bool
+    reweighted: list[str]  # the observed sites, if any has a mask or a scale
+    undrawable: list[str]  # the parts of the prior that a draw from the sites' own laws would leave out
+    improper: list[str]
 
 
 @float64()
@@ -84,8 +88,12 @@ def from_numpyro(model_function: Callable[..., object], /, *args: object, **kwar
     finite = np.isfinite(framed(family.problem_of(data, info)).gradients(info.starts)[0])
     if not finite.any():
         raise InputError(_not_finite(statement, data, info.starts[0], arguments))
-    info, rows = info._replace(starts=info.starts[finite]), shapes.terms.size
-    return family.bind(data, info, shapes, rows, {"function": name}, _family(data, info, rows), outline.laws)
+    info, rows, measure = info._replace(starts=info.starts[finite]), shapes.terms.size, "density"
+    if outline.reweighted:
+        counted, measure = counted_terms(data, info.starts, outline.reweighted)
+        data, rows = dataclasses.replace(data, counted=counted), len(counted)
+    model = family.bind(data, info, shapes, rows, {"function": name}, _family(data, info, outline, rows), outline.laws)
+    return dataclasses.replace(model, measure=measure)
 
 
 def prior_values(key: Key, data: Data) -> Values:
@@ -151,17 +159,19 @@ def _outline(statement: "Sites", given: Given) -> Outline:
         for name in (name for group in groups for name in group):
             _check_broadcast(trace[name], logs[name].shape)
         plain = len(groups) == 1 and all(
-            jnp.size(trace[name]["value"]) == logs[name].size
-            and trace[name]["scale"] is None
-            and type(sites.base_of(trace[name]["fn"])).__name__ != "MaskedDistribution"
+            jnp.size(trace[name]["value"]) == logs[name].size and not sites.is_reweighted(trace[name])
             for name in groups[0]
         )
+        seen = [name for group in groups for name in group]
         outline = Outline(
             [name for name, site in trace.items() if sites.is_reported(site)],
             tuple(shapes.items()),
             {family.label_of(name): type(sites.base_of(trace[name]["fn"])).__name__ for name in shapes},
             groups[0] if plain else [],
             any(sites.has_location_and_scale(trace[name]) for name in list(shapes)[1:]),
+            seen if any(sites.is_reweighted(trace[name]) for name in seen) else [],
+            [name for name in logs if name not in seen and (name not in shapes or sites.is_reweighted(trace[name]))],
+            [name for name in shapes if sites.is_improper(trace[name])],
         )
         found.append(outline)
 
@@ -241,14 +251,20 @@ def _not_finite(statement: "Sites", data: Data, position: np.ndarray, arguments:
     return f"The gradient of the log-density in {listing(names)} is not finite at any start.{advice}"
 
 
-def _family(data: Data, info: family.Info, rows: int) -> tuple[Family, Results]:
+def _family(data: Data, info: family.Info, outline: Outline, rows: int) -> tuple[Family, Results]:
     """With as much as the sites allow."""
+    chosen = family.FAMILY
+    if outline.improper:
+        reason = (
+            f"the prior of {listing(outline.improper)} is improper, so its height is arbitrary. Give it a proper one."
+        )
+        chosen = dataclasses.replace(chosen, no_evidence=reason)
     if not rows:
-        return family.FAMILY, family.RESULTS
+        return chosen, family.RESULTS
     lacks = Lacks("simulator", "This needs a model that can be simulated, with one observed number a site and row.")
     # Its data have no weights, which nothing asks for once the sum of the terms is given.
     density = Density(evaluate, _log_jacobian, _log_prior, _terms, _log_likelihood)  # type: ignore[type-var]
-    chosen = dataclasses.replace(family.FAMILY, density=density, draw_prior=lacks)
+    chosen = dataclasses.replace(chosen, density=density, draw_prior=lacks)
     results = dataclasses.replace(family.RESULTS, observed=observed, replicate=lacks)
     with contextlib.suppress(NotImplementedError):
         if info.responses:
@@ -257,6 +273,12 @@ def _family(data: Data, info: family.Info, rows: int) -> tuple[Family, Results]:
             results = dataclasses.replace(results, replicate=replicate)
             jax.eval_shape(_draw_prior, 0, data)
             chosen = dataclasses.replace(chosen, draw_prior=draw_prior)
+    if outline.undrawable:
+        reason = (
+            f"This needs draws from the prior, and they would ignore {listing(outline.undrawable)}: a factor, a scale "
+            "or a mask. Write the prior with numpyro.sample alone."
+        )
+        chosen = dataclasses.replace(chosen, draw_prior=Lacks("simulator", reason))
     return chosen, results
 
 
@@ -277,7 +299,7 @@ def _log_prior(p: Evaluation, data: Data) -> Scalar:
 
 
 def _terms(p: Evaluation, data: Data, places: Array) -> Array:
-    return p.terms[places]
+    return p.terms[places if data.counted is None else data.counted[places]]
 
 
 def _log_likelihood(p: Evaluation, data: Data) -> Scalar:

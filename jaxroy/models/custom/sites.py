@@ -1,7 +1,7 @@
 """A NumPyro model as a statement: its latent sites are the parameters, and its observed ones the likelihood."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions.transforms import AffineTransform, Transform
+from numpyro.primitives import Messenger
 
 from jaxroy.data.errors import InputError
 from jaxroy.models.custom.given import Held
@@ -31,13 +32,15 @@ class Sites:
         """The trace, in which `choose` gives the value of each sample site, or None to leave it be."""
 
         def value_of(site: Site) -> Array | None:
-            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-                raise InputError(f"The plate {site['name']} subsamples, and jaxroy needs every row. Remove that.")
             return choose(site) if site["type"] == "sample" else None
 
         call = inspect.BoundArguments(inspect.signature(self.function.value), given)
-        seeded = handlers.seed(self.function.value, 0 if key is None else key)
-        return handlers.trace(handlers.substitute(seeded, substitute_fn=value_of)).get_trace(*call.args, **call.kwargs)
+        seeded = handlers.seed(_Refusals(self.function.value), 0 if key is None else key)
+        trace = handlers.trace(handlers.substitute(seeded, substitute_fn=value_of)).get_trace(*call.args, **call.kwargs)
+        for site in trace.values():
+            if site["type"] == "sample" and "_scan_current_index" in site["infer"]:
+                _align_bounds(site["fn"])
+        return trace
 
     def bijection(self, site: Site) -> Transform:
         if site["fn"].support.is_discrete:
@@ -84,6 +87,56 @@ class Sites:
 
     def data_of(self, given: PyTree) -> PyTree:
         return given
+
+
+class _Refusals(Messenger):
+    """What NumPyro allows, but would silently give another posterior than the one that was meant."""
+
+    def process_message(self, site: Site) -> None:
+        name = site.get("name")
+        if site["type"] == "control_flow":  # scan and cond hide their plates from the handlers around them
+            site["args"] = tuple(_Refusals(part) if callable(part) else part for part in site["args"])
+        elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise InputError(f"The plate {name} subsamples, and jaxroy needs every row. Remove that.")
+        elif site["type"] == "param" and site["value"] is None:
+            raise InputError(
+                f"{name} is a numpyro.param, which a sampler would leave at its initial value. Give it a prior with "
+                "numpyro.sample, or write it as a constant."
+            )
+        elif is_latent(site) and site["name"].endswith("_unobserved") and is_masked(site):
+            raise InputError(
+                f"The site {site['name'].removesuffix('_unobserved')} has an obs_mask, whose spare parameters have no "
+                "prior. Leave those rows out with numpyro.handlers.mask, or give missing values a site of their own."
+            )
+
+
+def _align_bounds(law: dist.Distribution) -> None:
+    """scan stacks a scalar bound, such as a truncation's, into one entry a step, which then lies along a plate."""
+    for part in _wrapped(law):
+        if "_support" in vars(part) and not part.event_dim:
+            rank = len(part.batch_shape)
+            part._support = jax.tree.map(
+                lambda bound, rank=rank: jnp.expand_dims(bound, range(1, 1 + rank - bound.ndim)), part._support
+            )
+
+
+def _wrapped(law: dist.Distribution) -> Iterator[dist.Distribution]:
+    """The law, and each that it is built on."""
+    yield law
+    if isinstance(inner := getattr(law, "base_dist", None), dist.Distribution):
+        yield from _wrapped(inner)
+
+
+def is_masked(site: Site) -> bool:
+    return any(isinstance(part, dist.MaskedDistribution) for part in _wrapped(site["fn"]))
+
+
+def is_reweighted(site: Site) -> bool:
+    return is_masked(site) or site["scale"] is not None
+
+
+def is_improper(site: Site) -> bool:
+    return is_masked(site) or isinstance(base_of(site["fn"]), dist.ImproperUniform)
 
 
 def is_latent(site: Site) -> bool:

@@ -50,6 +50,7 @@ class Data:
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})  # of the free values
     fingerprint: str = field(default="", metadata={"static": True})  # of its trace
     factors: bool = field(default=False, metadata={"static": True})  # whether it factors a matrix
+    counted: Array | None = None  # the places of the terms that are observations, where a mask hides some
 
     @property
     def size(self) -> int:

@@ -6,6 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints
 
 import jaxroy as jr
@@ -58,6 +59,18 @@ def subsampled():
         numpyro.sample("a", dist.Normal())
 
 
+def subsampled_in_a_scan():
+    scan(lambda carry, _: (carry, subsampled()), 0.0, None, length=2)
+
+
+def frozen():
+    numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal()), numpyro.param("sigma", 1.0)), obs=Y)
+
+
+def imputed():
+    numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal())).expand([3]), obs=Y, obs_mask=Y < 2)
+
+
 def column():
     numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal()) * Y), obs=Y[:, None])
 
@@ -75,6 +88,9 @@ def outside(y=-Y):
     [
         (discrete, "site k is discrete"),
         (subsampled, "plate rows subsamples"),
+        (subsampled_in_a_scan, "plate rows subsamples"),
+        (frozen, "sigma is a numpyro.param"),
+        (imputed, "site y has an obs_mask"),
         (column, r"site y has data of the shape \(3, 1\)"),
         (too_short, r"site y has the shape \(2,\)"),
         (outside, "site y is not finite"),
