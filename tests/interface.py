@@ -1,7 +1,6 @@
-"""What a program can call, as plain data. `python -m tests.interface > tests/released.json` pins it at a release."""
+"""What the manual lets a program call, as plain data. `python -m tests.interface > tests/released.json` pins it."""
 
 import contextlib
-import dataclasses
 import importlib
 import inspect
 import io
@@ -12,16 +11,28 @@ import jaxroy as jr
 from jaxroy.cli import main
 
 COMMANDS = ("init", "fit", "report", "compare", "study")
-MODULES = ["jaxroy.mcmc.compose"]
-SWEPT = [kind for kind in jr.FAMILIES if kind != "heckman"]  # those with a Gibbs sweep
-MODULES += [f"jaxroy.models.{kind}.blocks" for kind in SWEPT]
+SHOWN = {  # by module, or for a fit or its model
+    "fit": "converged draws iv model modes sampler spreads stats unadjusted warnings",
+    "model": "coords data family names options prior rows table warnings",
+    "jaxroy.mcmc.compose": "compose kernel_step kernel_step_with_info random_walk_with_info",
+    "jaxroy.mcmc.kernels.independence": "",
+    "jaxroy.mcmc.methods": "gibbs",
+    "jaxroy.models.parts.errors": "Normal",
+    "jaxroy.models.parts.outcomes.law": "Latent",
+    "jaxroy.models.parts.outcomes.linear": "Linear",
+    "jaxroy.models.roy.blocks": "GIBBS State draw_coefficients draw_latent position start sweep",
+    "jaxroy.models.spec": "Family",
+    "jaxroy.models.tobit.blocks": "GIBBS State position start sweep",
+    "jaxroy.models.twfe.blocks": "GIBBS position start sweep",
+}
 
 
-def arguments(function):
+def arguments(function, skip=0):
     """Each argument's default, and its place if it can be given by position."""
     return {
         name: [repr(item.default), place if item.kind is item.POSITIONAL_OR_KEYWORD else None]
         for place, (name, item) in enumerate(inspect.signature(function).parameters.items())
+        if place >= skip
     }
 
 
@@ -31,28 +42,27 @@ def flags(command):
     return sorted(set(re.findall(r"--[a-z-]+", printed.getvalue().partition("\n\n")[0])))
 
 
-def interface():
-    """A config's keys are the arguments of these functions."""
-    from jaxroy.mcmc.methods import gibbs
-    from jaxroy.models.spec import Family
+def true_model(kind, **design):
+    table = jr.simulate(kind, **design)
+    return getattr(jr, kind)(table, **table.attrs["model"])
 
+
+def interface(fit):
+    """A config's keys are the arguments of these functions."""
     functions = {name: getattr(jr, name) for name in jr.__all__}
-    functions = {name: item for name, item in functions.items() if callable(item) and not isinstance(item, type)}
+    found = {name: arguments(item) for name, item in functions.items() if callable(item) and not isinstance(item, type)}
     for kind in jr.FAMILIES:
-        family = jr.family_of(kind)
-        functions |= {f"{kind} simulate": family.simulate, f"{kind} effects": family.effects}
-        functions |= {f"{kind} plot {name}": figure for name, figure in family.figures.items()}
-    found = {name: arguments(function) for name, function in (functions | {"methods.gibbs": gibbs}).items()}
+        found[f"{kind} simulate"] = arguments(jr.family_of(kind).simulate)
+        found[f"{kind} effects"] = arguments(jr.family_of(kind).effects, skip=3)
+        found |= {f"{kind} plot {name}": arguments(draw, 1) for name, draw in true_model(kind).results.figures.items()}
     names = {f"jaxroy {command}": flags(command) for command in COMMANDS}
-    names |= {kind.__name__: [item.name for item in dataclasses.fields(kind)] for kind in (jr.Fit, jr.Model, Family)}
-    for module in MODULES:
-        homes = (module, module.replace(".mcmc.", ".numerics."))
-        members = vars(importlib.import_module(module)).items()
-        names[module] = [name for name, item in members if name[0] != "_" and getattr(item, "__module__", "") in homes]
-        names[module] += ["sweep", "GIBBS"] * module.endswith("blocks")
+    for owner, shown in SHOWN.items():
+        holder = {"fit": fit, "model": fit.model}.get(owner) or importlib.import_module(owner)
+        names[owner] = [name for name in shown.split() if hasattr(holder, name)]
     return {"arguments": found, "names": names}
 
 
 if __name__ == "__main__":
-    parts = (",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in part.items()) for part in interface().values())
+    now = interface(jr.sample(true_model("roy")))
+    parts = (",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in part.items()) for part in now.values())
     print('{{"arguments": {{\n{}\n}}, "names": {{\n{}\n}}}}'.format(*parts))

@@ -15,10 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxroy.data.survey import Survey
 from jaxroy.inference.robust.terms import Terms
 from jaxroy.mcmc.problem import Mode
 from jaxroy.models.spec import Model, Spread
 from jaxroy.moments.few_clusters import caps, leverage
+from jaxroy.moments.influence import Influence
+from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.symmetric import matrix_function
 from jaxroy.runtime.batching import map_draws
 
@@ -42,21 +45,28 @@ def sandwich(terms: Terms, centre: np.ndarray, root: np.ndarray) -> Sandwich:
     prior = matrix_function(curvature, lambda values: np.clip(values, 0, 1))
     # Where the prior is convex the data's curvature exceeds I, and scores that match it must still give M = I.
     rows = rows @ matrix_function(curvature, lambda values: (1 - np.minimum(values, 0)) ** -0.5)
-    scores = csr_array((terms.weights, (terms.clusters, np.arange(terms.count)))) @ rows
     # Some curvature leaves no trace in the scores: that of a dummy for one row, or of a censoring threshold.
     shown = (rows.T * terms.weights) @ rows + prior
     traceless = matrix_function(shown, lambda values: np.maximum(1 - values / _UNSEEN, 0))
-    found = leverage(rows * caps(rows, terms.weights), terms.clusters, terms.weights, prior + traceless)
-    steps = found.correct(scores)
-    meat = steps.T @ steps + found.unseen() + traceless + prior
-    meat = matrix_function(meat, lambda values: np.maximum(values, _LEAST_MEAT * min(size / len(steps), 1.0)))
+    capped, directions = rows * caps(rows, terms.weights), effect_directions(terms.model, centre, root)
+    ways = list(directions.values()) or [np.eye(size)[0]]
 
-    def spread(direction: np.ndarray) -> Spread:
-        df = found.degrees_of_freedom(direction, found.excess(direction, steps))
-        return Spread(float(np.sqrt(direction @ meat @ direction)), df)
+    def influence_of(survey: Survey) -> Influence:
+        """With the degrees of freedom of each key effect."""
+        clusters = np.arange(terms.count) if survey.clusters is None else survey.clusters
+        found = leverage(capped, clusters, terms.weights, prior + traceless)
+        steps = found.correct(csr_array((terms.weights, (clusters, np.arange(terms.count)))) @ rows)
+        df = np.array([found.degrees_of_freedom(way, found.excess(way, steps)) for way in ways])
+        return Influence(np.zeros(size), steps, df if terms.survey.simple else df.min(), found.unseen())
 
-    spreads = {name: spread(direction) for name, direction in effect_directions(terms.model, centre, root).items()}
-    return Sandwich(meat, prior, spreads, min(each.df for each in spreads.values() or [spread(np.eye(size)[0])]))
+    influence = under_design(terms.survey, influence_of)
+    least, df = _LEAST_MEAT * min(size / (terms.clusters.max() + 1), 1.0), np.broadcast_to(influence.df, len(ways))
+    meat = matrix_function(influence.covariance + traceless + prior, lambda values: np.maximum(values, least))
+    spreads = {
+        name: Spread(float(np.sqrt(way @ meat @ way)), float(own))
+        for (name, way), own in zip(directions.items(), df, strict=False)
+    }
+    return Sandwich(meat, prior, spreads, float(df.min()))
 
 
 def bread(mode: Mode, draws: np.ndarray) -> np.ndarray:

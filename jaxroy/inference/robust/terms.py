@@ -3,11 +3,13 @@
 Derivatives are differences of these values. So one small program serves the check and the scores.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxroy.data.survey import Survey
 from jaxroy.models.spec import Model
 from jaxroy.numerics.padding import Padded, on_device
 from jaxroy.runtime.batching import block_length, map_draws
@@ -29,6 +31,17 @@ class Terms:
     @functools.cached_property
     def padded(self) -> Padded:
         return on_device(self.model.family.pad, self.model.data)
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """Of the observations, which may be units. The family knows how to carry a grouping of rows over to them."""
+
+        def of_observations(groups: np.ndarray | None) -> np.ndarray | None:
+            grouped = dataclasses.replace(self.model, survey=Survey(self.model.survey.weights, groups))
+            return None if groups is None else self.model.family.clusters(grouped)
+
+        second, strata = map(of_observations, (self.model.survey.second_clusters, self.model.survey.strata))
+        return Survey(self.weights, self.clusters, second_clusters=second, strata=strata)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """By cluster, the weighted sum of a value by observation."""
