@@ -20,9 +20,9 @@ LAYERS = (
     "models",
     "mcmc",
     "moments",
+    "data",
     "numerics",
     "runtime",
-    "data",
 )
 
 

@@ -1,4 +1,4 @@
-"""The methods and the evidence for a posterior whose coordinates may be in any units, once they have been surveyed."""
+"""The methods and the evidence for a posterior whose coordinates may be in any units, given a search for its modes."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxroy.mcmc import evidence, methods, mixture
 from jaxroy.mcmc.adaptation.modes import MANY
-from jaxroy.mcmc.adaptation.scales import Frame, Place, Survey, frame_of, framed
+from jaxroy.mcmc.adaptation.scales import Frame, ModeSearch, Place, frame_of, framed
 from jaxroy.mcmc.driver import Sampler, run_chains
 from jaxroy.mcmc.problem import Mode, Problem
 from jaxroy.runtime.threads import serial_blas
@@ -19,7 +19,7 @@ _IMPROPER = "The posterior may be improper: give every parameter a proper prior.
 _SERIOUS = 1e-3  # the share of the posterior that makes a second mode worth jumping to
 
 
-def auto(problem: Problem, found: Survey, chains: int, rng: np.random.Generator) -> Sampler:
+def auto(problem: Problem, found: ModeSearch, chains: int, rng: np.random.Generator) -> Sampler:
     """`methods.auto` in the frame of the modes. NUTS takes over if there are none, or if one alone misleads."""
     if not found.modes:
         return nuts(problem, found, chains, rng)
@@ -30,7 +30,7 @@ def auto(problem: Problem, found: Survey, chains: int, rng: np.random.Generator)
     return sampler if sampler.restore else dataclasses.replace(sampler, restore=functools.partial(_unframe, frame))
 
 
-def nuts(problem: Problem, found: Survey, chains: int, rng: np.random.Generator) -> Sampler:
+def nuts(problem: Problem, found: ModeSearch, chains: int, rng: np.random.Generator) -> Sampler:
     """NUTS, whitened by short runs of its own, since the curvature at one point may say little of the whole."""
     problem, (centre, _, root) = framed(problem), found.heaviest
     positions = _starts(problem, found, chains, rng)
@@ -56,14 +56,14 @@ def nuts(problem: Problem, found: Survey, chains: int, rng: np.random.Generator)
     )
 
 
-def gibbs(problem: Problem, found: Survey, blocks: methods.Gibbs, chains: int, rng: np.random.Generator) -> Sampler:
+def gibbs(problem: Problem, found: ModeSearch, blocks: methods.Gibbs, chains: int, rng: np.random.Generator) -> Sampler:
     starts = _starts(framed(problem), found, chains, rng)
     return methods.gibbs_from(blocks, problem.device_data, starts, rng, modes=_modes(found))
 
 
 def log_evidence(
     problem: Problem,
-    found: Survey,
+    found: ModeSearch,
     positions: np.ndarray,
     effective_size: Callable[[np.ndarray], float],
     rng: np.random.Generator,
@@ -78,7 +78,7 @@ def log_evidence(
     return evidence.log_evidence(problem, (positions - frame.centre) / frame.scale, effective_size, rng, proposal)
 
 
-def _from_modes(problem: Problem, found: Survey, frame: Frame) -> Problem:
+def _from_modes(problem: Problem, found: ModeSearch, frame: Frame) -> Problem:
     return framed(dataclasses.replace(problem, starts=np.stack([mode.position for mode in found.modes])), frame)
 
 
@@ -86,7 +86,7 @@ def _unframe(frame: Frame, positions: np.ndarray) -> np.ndarray:
     return frame.centre + frame.scale * positions
 
 
-def _modes(found: Survey) -> tuple[Mode, ...]:
+def _modes(found: ModeSearch) -> tuple[Mode, ...]:
     weights = np.exp([mode.log_mass - found.heaviest.log_mass for mode in found.modes])
     return tuple(
         Mode(position, log_mass - np.linalg.slogdet(root)[1], root @ root.T, weight)
@@ -94,7 +94,7 @@ def _modes(found: Survey) -> tuple[Mode, ...]:
     )
 
 
-def _starts(problem: Problem, found: Survey, chains: int, rng: np.random.Generator) -> np.ndarray:
+def _starts(problem: Problem, found: ModeSearch, chains: int, rng: np.random.Generator) -> np.ndarray:
     """Every mode with 1% of the best one's mass gets a chain, so that R-hat shows when chains cannot cross."""
 
     def near(place: Place) -> np.ndarray:

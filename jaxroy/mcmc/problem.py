@@ -41,7 +41,7 @@ class Problem:
     depth: float = 25.0  # modes with this much less log mass than the best do not matter
     batch: int = 32  # points evaluated together
     refine: "Callable[[Problem, tuple[Mode, ...]], Problem] | None" = None  # given the modes, better starts and ridge
-    kept_starts: int = 0  # how many of the first starts a survey must climb from, whatever they cost
+    kept_starts: int = 0  # how many of the first starts a search must climb from, whatever they cost
     in_turn: bool = False  # whether it factors matrices, so that a CPU must not vmap it: see `map_draws`
     pad: Callable[[PyTree], Padded] = Padded  # the data in a shape that other data sets share
 

@@ -30,7 +30,7 @@ class Place(NamedTuple):
     root: np.ndarray  # a square root of the covariance, or a vector of SDs
 
 
-class Survey(NamedTuple):
+class ModeSearch(NamedTuple):
     modes: tuple[Place, ...]  # heaviest first; none if the mass is in a funnel, at a kink or on a wall
     heaviest: Place  # the first mode, or else the best place that a climb passed
 
@@ -70,7 +70,7 @@ def frame_of(modes: tuple[Place, ...]) -> Frame:
 
 @serial_blas()
 @np.errstate(all="ignore")
-def survey(problem: Problem) -> Survey:
+def search_modes(problem: Problem) -> ModeSearch:
     """Climb from the problem's starts, and then from all around the best mode that they reach."""
     problem, size = framed(problem), problem.starts.shape[1]
     values, gradients = problem.gradients(problem.starts)
@@ -79,7 +79,7 @@ def survey(problem: Problem) -> Survey:
     if size > _MOST:
         best = values.argmax()
         sds = np.minimum(1 / np.abs(gradients[best]), np.maximum(1.0, np.abs(problem.starts[best])))
-        return Survey((), Place(problem.starts[best], values[best], sds))
+        return ModeSearch((), Place(problem.starts[best], values[best], sds))
     count = int(np.clip(2e6 / (size * (problem.cost + 20 * size)), 2, 12))
     first = max(count, problem.kept_starts)
     modes, lost, funnels = _climb(problem, starts[:first], [], 150)
@@ -91,8 +91,8 @@ def survey(problem: Problem) -> Survey:
         funnels += more
     modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _DEPTH]
     if len(modes) == 1 and any(place.log_mass > modes[0].log_mass - 3 for place in funnels):
-        return Survey((), modes[0])
-    return Survey(tuple(modes), modes[0] if modes else max(lost + funnels, key=lambda place: place.log_mass))
+        return ModeSearch((), modes[0])
+    return ModeSearch(tuple(modes), modes[0] if modes else max(lost + funnels, key=lambda place: place.log_mass))
 
 
 def _around(mode: Place, count: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxroy.data.errors import InputError
 from jaxroy.data.table import RowCount
 from jaxroy.mcmc import any_units
-from jaxroy.mcmc.adaptation.scales import Survey, survey
+from jaxroy.mcmc.adaptation.scales import ModeSearch, search_modes
 from jaxroy.mcmc.compose import Block, blocks_of, compose
 from jaxroy.mcmc.diagnostics import effective_size
 from jaxroy.mcmc.driver import Sampler
@@ -140,8 +140,8 @@ def sampler(model: OwnModel, method: str, chains: int, rng: np.random.Generator)
         sweep = model.family.gibbs(model)
         if not blocks_of(sweep.sweep):
             raise InputError('This model has no Gibbs sweep. Give one as blocks=, or use method="auto" or "nuts".')
-        return any_units.gibbs(target := problem(model), survey(target), sweep, chains, rng)
-    chosen, found = _surveyed(model)
+        return any_units.gibbs(target := problem(model), search_modes(target), sweep, chains, rng)
+    chosen, found = _in_best_coordinates(model)
     tuned = (any_units.auto if method == "auto" else any_units.nuts)(problem(chosen), found, chains, rng)
     return tuned if chosen is model else _restoring(tuned, chosen, model)
 
@@ -158,7 +158,7 @@ def gibbs(model: OwnModel) -> Gibbs:
 
 
 def evidence(model: OwnModel, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
-    chosen, found = _surveyed(model)
+    chosen, found = _in_best_coordinates(model)
     shape = next(iter(draws.values())).shape[:2]
     positions = unconstrain(chosen, {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()})
     return any_units.log_evidence(problem(chosen), found, positions.reshape(*shape, -1), effective_size, rng)
@@ -211,15 +211,15 @@ def _batch(info: Info) -> int:
     return 128 if info.cost < 300 else 32 if info.cost < 5e4 else 8
 
 
-def _surveyed(model: OwnModel) -> tuple[OwnModel, Survey]:
+def _in_best_coordinates(model: OwnModel) -> tuple[OwnModel, ModeSearch]:
     """The model in the coordinates to work in. A funnel has no mode, and its non-centred form may have one."""
-    found = survey(problem(model))
+    found = search_modes(problem(model))
     if found.modes or model.info.uncentred is None:
         return model, found
     other = dataclasses.replace(model, data=dataclasses.replace(model.data, statement=model.info.uncentred))
     starts = unconstrain(other, constrain(model, np.vstack([found.heaviest.position, model.info.starts])))
     other = dataclasses.replace(other, info=model.info._replace(starts=starts))
-    second = survey(problem(other))
+    second = search_modes(problem(other))
     return (other, second) if second.modes else (model, found)
 
 
