@@ -23,6 +23,7 @@ from .models.custom.numpyro_model import from_numpyro as from_numpyro
 from .models.functions import log_density as log_density
 from .models.functions import log_likelihood as log_likelihood
 from .models.heckman.model import heckman as heckman
+from .models.hurdle.model import hurdle as hurdle
 from .models.panel_roy.model import panel_roy as panel_roy
 from .models.roy.model import roy as roy
 from .models.simulation import simulate as simulate

@@ -12,6 +12,7 @@ FAMILIES = (
     "tobit",
     "twfe",
     "heckman",
+    "hurdle",
 )
 
 

@@ -50,10 +50,11 @@ def linearise(
     start: np.ndarray,
     ridge: Ridge | None = None,
     targets: Targets | None = None,
+    each_df: bool = False,
 ) -> Influence:
     """Solve the equations, and find each cluster's influence. `survey` is of the data's observations.
 
-    The degrees of freedom are the least of those of the `targets`, or else of the parameters.
+    The degrees of freedom are the least of those of the `targets`, or else of the parameters; or with `each_df`, all.
     """
     ridge, weights = ridge or Ridge.flat(len(start)), survey.weights
     estimate = np.asarray(solve(moments, weights, data, ridge, start))
@@ -83,7 +84,7 @@ def linearise(
     influence = Influence(estimate, corrected @ response.T, np.inf, unseen, from_prior, scores @ response.T)
     directions = _gradients(targets, influence) @ response
     df = [found.degrees_of_freedom(way, found.excess(way, corrected)) for way in directions if way.any()]
-    return influence._replace(df=min(df, default=len(scores) - 1.0))
+    return influence._replace(df=np.array(df) if each_df else min(df, default=len(scores) - 1.0))
 
 
 def _gradients(targets: Targets | None, influence: Influence) -> np.ndarray:

@@ -111,11 +111,11 @@ def _average(name: str, draws: np.ndarray, note: str = "") -> Effect:
     return Effect(name, draws, note, needs="mean" if name.startswith("ate") else "tail mean")
 
 
-def period_rows(model: PanelModel, arm: int, period: int) -> marginals.Rows:
+def period_rows(model: PanelModel, arm: int, period: int) -> marginals.PeriodCovariates:
     """The rows of one period, with this arm's covariates."""
     rows = model.info.periods.codes == period
     x, w = (model.info.designs[k].matrix[rows] for k in (arm, 3))
-    return marginals.Rows(x, w, model.survey.weights[rows])
+    return marginals.PeriodCovariates(x, w, model.survey.weights[rows])
 
 
 def quantiles_by_arm(model: PanelModel, v: Values, period: int, levels: np.ndarray) -> np.ndarray:

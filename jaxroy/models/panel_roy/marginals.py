@@ -18,13 +18,13 @@ from jaxroy.models.parts.weights import covariance_root, equal_groups, graded_gr
 _EXACT_ROWS = 4096
 
 
-class Rows(NamedTuple):
+class PeriodCovariates(NamedTuple):
     x: np.ndarray
     w: np.ndarray  # the random effects' columns
     weights: np.ndarray
 
 
-def quantiles(v: Values, arm: int, period: int, rows: Rows, levels: np.ndarray) -> np.ndarray:
+def quantiles(v: Values, arm: int, period: int, rows: PeriodCovariates, levels: np.ndarray) -> np.ndarray:
     """By draw and level. They are exact at the posterior mean; the merged rows give each draw's departure from that."""
     centre = jax.tree.map(lambda part: part.mean(axis=0, keepdims=True), v)
     both = jax.tree.map(lambda *parts: np.concatenate(parts), v, centre)
@@ -37,7 +37,7 @@ def quantiles(v: Values, arm: int, period: int, rows: Rows, levels: np.ndarray) 
     return found[:-1] - found[-1] + exact_quantiles(centre, arm, period, rows, levels)
 
 
-def exact_quantiles(v: Values, arm: int, period: int, rows: Rows, levels: np.ndarray) -> np.ndarray:
+def exact_quantiles(v: Values, arm: int, period: int, rows: PeriodCovariates, levels: np.ndarray) -> np.ndarray:
     """For the first draw, by Newton's method with bisection. Beyond 4,096 rows, on an even sample of them."""
     means, variances = rows.x @ v.beta[arm][0], ((rows.w @ v.d[0]) * rows.w).sum(axis=1)
     chosen = np.argsort(means)
@@ -62,7 +62,7 @@ def exact_quantiles(v: Values, arm: int, period: int, rows: Rows, levels: np.nda
     return found
 
 
-def density(v: Values, arm: int, period: int, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def density(v: Values, arm: int, period: int, rows: PeriodCovariates) -> tuple[np.ndarray, np.ndarray]:
     """A grid over the bulk, and the density by draw and point, whose mean over the draws is the predictive density."""
     means, variances, shares = _merge(v, arm, rows, 48)
     inflation, chances = (np.broadcast_to(part, (len(means), part.shape[1])) for part in _inflations(v.law, 8))
@@ -83,7 +83,7 @@ def _inflations(law: ErrorLaw, count: int) -> tuple[np.ndarray, np.ndarray]:
     return 1 / np.transpose(weights), softmax(log_chances, axis=0).T
 
 
-def _merge(v: Values, arm: int, rows: Rows, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _merge(v: Values, arm: int, rows: PeriodCovariates, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean and variance of x'beta + w'b in groups of like rows, by draw and group; and the groups' shares."""
     beta, (x, w, weights) = v.beta[arm], rows
     location, spread = x @ beta.mean(axis=0), ((w @ v.d.mean(axis=0)) * w).sum(axis=1)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_count, check_levels, check_nu, check_number
 from jaxroy.models.panel_roy.levels import expected_level_shock
-from jaxroy.models.panel_roy.marginals import Rows, exact_quantiles
+from jaxroy.models.panel_roy.marginals import PeriodCovariates, exact_quantiles
 from jaxroy.models.panel_roy.parameters import Values
 from jaxroy.models.panel_roy.predict import draw_noise, potential_outcomes
 from jaxroy.models.parts.errors import known_law
@@ -101,7 +101,7 @@ def simulate(
 
     choice = ["v1_base", "v2", *instruments]
     truth = _true_parameters(v, ["Intercept", *choice], period) | {"nu": degrees}
-    rows = Rows(x[kept], x[kept, :random], np.asarray(table.get("weight", np.ones(len(table)))))
+    rows = PeriodCovariates(x[kept], x[kept, :random], np.asarray(table.get("weight", np.ones(len(table)))))
     truth |= _true_effects(v, rows, z[kept], when[kept], treated[kept], check_levels("qte", qte))
     model = {
         "outcome": "y ~ v1 + v2",
@@ -139,7 +139,7 @@ def _true_parameters(v: Values, choice: list[str], period: int | None) -> dict[s
 
 
 def _true_effects(
-    v: Values, rows: Rows, z: np.ndarray, when: np.ndarray, treated: np.ndarray, levels: np.ndarray
+    v: Values, rows: PeriodCovariates, z: np.ndarray, when: np.ndarray, treated: np.ndarray, levels: np.ndarray
 ) -> dict[str, float]:
     """Given this sample's covariates, treatments and weights."""
     shock, omega = expected_shock(z @ v.gamma[0], treated, v.law), (v.sigma * v.rho)[0]
@@ -153,7 +153,7 @@ def _true_effects(
             name + suffix: float(weighted_mean(gains, rows.weights * arm)) for name, gains, arm in kinds if arm.any()
         }
     for t in np.unique(when) if len(levels) else ():
-        present = Rows(*(part[when == t] for part in rows))
+        present = PeriodCovariates(*(part[when == t] for part in rows))
         untreated, exposed = (exact_quantiles(v, arm, t, present, levels) for arm in (0, 1))
         truth |= {f"qte[{t + 1},{level:g}]": value for level, value in zip(levels, exposed - untreated, strict=True)}
     return truth

@@ -1,18 +1,20 @@
 """Which rows are censored, and what the censoring leaves the data unable to say."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxroy.data.errors import InputError, listing, name_rows
-from jaxroy.data.formulas.design import Design, independent_columns
+from jaxroy.data.errors import InputError, name_rows
 from jaxroy.data.outcomes import find_ties
-from jaxroy.models.tobit.limits import Limits
+from jaxroy.models.findings import Finding
+from jaxroy.models.tobit.limits import LIMITS, Limits
 
-_SPARE_ROWS = 10  # uncensored ones, beyond one for each coefficient
+_TIES = "Ties"
 _NEIGHBOURS = 5
 _FEW_VALUES = 10
+_COARSEST = 0.02  # SDs of the outcome: a wider gap from a limit is not put down to rounding
 
 
 class Censoring(NamedTuple):
@@ -20,18 +22,17 @@ class Censoring(NamedTuple):
     below: np.ndarray
     above: np.ndarray
     floor: float  # what a row under the threshold records: zero, or the known threshold itself
+    findings: list[Finding]
 
 
-def find_censored(
-    y: np.ndarray, limits: Limits, ends: np.ndarray, name: str, index: pd.Index, notes: list[str]
-) -> Censoring:
+def find_censored(y: np.ndarray, limits: Limits, ends: np.ndarray, name: str, index: pd.Index) -> Censoring:
     """`ends` is `limits.by_row`."""
-    (lower, upper), floor = ends.T, 0.0
-    above = (y >= upper) | _is_at(y, upper)
+    (lower, upper), floor, findings = ends.T, 0.0, list[Finding]()
+    above = _at_or_above(y, upper, name, "upper", findings)
     if limits.by_threshold:
-        below, edge, floor = _under_threshold(y, limits, name, index, notes)
+        below, edge, floor = _under_threshold(y, limits, name, index, findings)
     else:
-        below = edge = (y <= lower) | _is_at(y, lower)
+        below = edge = _at_or_above(-y, -lower, name, "lower", findings)
         y = np.where(below, lower, y)
     y, seen = np.where(above, upper, y), ~(below | above)
     if (edge | above).all():
@@ -40,15 +41,40 @@ def find_censored(
         clause = f"{name} is {y[seen][0]:g} in every uncensored row"
         if not (below.any() and above.any()):
             raise InputError(f"{clause}. A Tobit needs amounts, not a yes-or-no outcome.")
-        notes.append(
+        message = (
             f"{clause}, so sigma rests on the shares at the two limits. If that value stands for a range, the "
             "coefficients' scale is approximate: read the marginal effects, and compare an ordered model."
         )
+        findings.append(Finding(_TIES, "warning", clause, "Read the marginal effects", message))
     if seen.all():
-        distance = ", with no distance to market" * limits.from_below
-        notes.append(f"No row of {name} is censored, so this is a linear regression{distance}.")
-    notes += _pile_warnings(y[~(edge | above)], name, limits)
-    return Censoring(y, below, above, floor)
+        result = f"No row of {name} is censored, so this is a linear regression"
+        message = f"{result}{', with no distance to market' * limits.from_below}."
+        findings.append(Finding(LIMITS, "warning", result, "Check the limits", message))
+    findings += _check_piles(y[~(edge | above)], name, limits)
+    findings.append(Finding(LIMITS, "passed", f"{np.sum(~seen):,} of {len(y):,} rows are censored"))
+    findings.append(Finding(_TIES, "passed", "No value is shared by too many uncensored rows"))
+    return Censoring(y, below, above, floor, findings)
+
+
+def _at_or_above(y: np.ndarray, limit: np.ndarray, name: str, side: str, findings: list[Finding]) -> np.ndarray:
+    """Also the rows that fall just short of their limit because it, or the outcome, was rounded.
+
+    Rounding moves all the rows of one limit alike, so it cannot be the cause where any of them reaches it. It shows
+    as a pile within half of some decimal place, far denser than the rows in the next.
+    """
+    reached = (y >= limit) | _is_at(y, limit)
+    gaps = np.where(np.isin(limit, limit[reached]), np.inf, limit - y)
+    half_places = 0.5 * 10.0 ** (np.floor(np.log10(2 * _COARSEST * y.std())) + np.arange(-9, 2))
+    within = np.searchsorted(np.sort(gaps[gaps <= half_places[-1]]), half_places, side="right")
+    best = int(np.argmax(within[:-1] - np.diff(within)))
+    if within[best] < max(5, 2 * np.diff(within)[best]):
+        return reached
+    result = (
+        f"{name} is within {half_places[best]:g} of its {side} limit in {within[best]:,} rows, as if rounded, and "
+        "they count as censored"
+    )
+    findings.append(Finding(LIMITS, "handled", result, warning=f"{result}."))
+    return reached | (gaps <= half_places[best])
 
 
 def _is_at(y: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
@@ -56,7 +82,7 @@ def _is_at(y: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
 
 
 def _under_threshold(
-    y: np.ndarray, limits: Limits, name: str, index: pd.Index, notes: list[str]
+    y: np.ndarray, limits: Limits, name: str, index: pd.Index, findings: list[Finding]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The censored rows; those and the rows at the threshold; and the value that the first record."""
     at_limit = _is_at(y, limit := limits.threshold or 0.0)
@@ -76,73 +102,60 @@ def _under_threshold(
     if (censored | at_limit).all():
         raise InputError(f"{name} is never above the threshold {limit:g}: every row is censored. Check the threshold.")
     if (ties := int((at_limit & ~censored).sum())) > 1:
-        notes.append(
-            f"Zeros of {name} are taken as censored, and {ties:,} values at the threshold {limit:g} as observed. "
-            f"If they are censored too, {limits.advice(lower=limit)}."
-        )
+        result = f"Zeros of {name} are taken as censored, and {ties:,} values at the threshold {limit:g} as observed"
+        advice = f"If they are censored too, {limits.advice(lower=limit)}"
+        findings.append(Finding(LIMITS, "warning", result, advice, f"{result}. {advice}."))
     return censored, censored | at_limit, floor
 
 
-def tie_warnings(w: np.ndarray, name: str) -> list[str]:
-    """For the auxiliary outcome."""
-    if (ties := find_ties(w, name)) is None:
-        return []
-    return [
-        f"{ties.clause}. The auxiliary outcome is taken as continuous and never censored, so rho, and through it the "
-        "other estimates, can be biased. Compare a fit without auxiliary (and frontier)."
-    ]
-
-
-def information_warnings(design: Design, censored: np.ndarray) -> list[str]:
-    """Too few uncensored rows, and terms that they cannot tell from the others."""
-    seen, size, notes = int(np.sum(~censored)), len(design.names), []
-    if seen - size < max(_SPARE_ROWS, size / 4):
-        notes.append(
-            f"Only {seen:,} uncensored row{'s' * (seen > 1)} for {size:,} coefficient{'s' * (size > 1)}: too few, so "
-            "the answer rests on the prior. Use fewer terms or more data; jr.sensitivity shows the prior's weight."
+def check_auxiliary_ties(w: np.ndarray, name: str) -> Iterator[Finding]:
+    if ties := find_ties(w, name):
+        advice = "Compare a fit without auxiliary (and frontier)"
+        message = (
+            f"{ties.clause}. The auxiliary outcome is taken as continuous and never censored, so rho, and through it "
+            f"the other estimates, can be biased. {advice}."
         )
-    kept = independent_columns(design.matrix[~censored])
-    if seen >= size and (lost := [name for i, name in enumerate(design.names) if i not in kept]):
-        notes.append(
-            f"In the {seen:,} uncensored rows, {listing(lost)} is constant or collinear with earlier terms. Censored "
-            "rows may bound a coefficient on one side only (separation), so its size can rest on the prior."
-        )
-    return notes
+        yield Finding(_TIES, "warning", ties.clause, advice, message)
 
 
-def _pile_warnings(seen: np.ndarray, name: str, limits: Limits) -> list[str]:
+def _check_piles(seen: np.ndarray, name: str, limits: Limits) -> Iterator[Finding]:
     """Ties among the uncensored outcomes, which the model takes as exact and continuous."""
     values, counts = np.unique(seen, return_counts=True)
     if len(values) == 1:
-        return []
-    ties, last, notes = find_ties(seen, name, "uncensored rows"), len(values) - 1, []
+        return
+    ties, last = find_ties(seen, name, "uncensored rows"), len(values) - 1
     if _piled(counts, last):
-        notes.append(
-            f"{name} is piled at its maximum, {values[-1]:g}, in {counts[-1]:,} rows, which are taken as exact. If "
-            f"that is an upper limit (top-coding), the coefficients and sigma are biased towards zero; to censor "
-            f"those rows, {limits.advice(upper=values[-1])}."
+        result, advice = f"{name} is piled at its maximum, {values[-1]:g}", limits.advice(upper=values[-1])
+        message = (
+            f"{result}, in {counts[-1]:,} rows, which are taken as exact. If that is an upper limit (top-coding), the "
+            f"coefficients and sigma are biased towards zero; to censor those rows, {advice}."
         )
+        yield Finding(_TIES, "warning", result, f"If that is a limit, {advice}", message)
     counted = ties is not None and values[0] == 1 and not np.any(values % 1)
     if _piled(counts, 0) and not counted:
-        notes.append(
-            f"{name} is piled at its uncensored minimum, {values[0]:g}, in {counts[0]:,} rows, which are taken as "
-            f"exact. If that is a lower limit, the coefficients and sigma are biased; to censor those rows, "
-            f"{limits.advice(lower=values[0])}."
+        result, advice = f"{name} is piled at its uncensored minimum, {values[0]:g}", limits.advice(lower=values[0])
+        message = (
+            f"{result}, in {counts[0]:,} rows, which are taken as exact. If that is a lower limit, the coefficients "
+            f"and sigma are biased; to censor those rows, {advice}."
         )
+        yield Finding(_TIES, "warning", result, f"If that is a limit, {advice}", message)
     if ties is None:
-        return notes
+        return
     place = int(np.searchsorted(values, ties.value))
+    rival = "jr.hurdle, which assumes only the means" if limits.from_below else "a Poisson or an ordered model"
     if len(values) <= _FEW_VALUES or not _piled(counts, place) or (counted and place == 0):
-        notes.append(
-            f"{ties.clause}. A Tobit takes a count or a few-valued outcome as continuous, so its coefficients and "
-            "intervals are approximate. Read the marginal effects, and compare a Poisson or an ordered model."
+        message = (
+            f"{ties.clause}. A Tobit takes a count or a few-valued outcome as continuous, so its coefficients are "
+            f"approximate. Read the marginal effects, and compare {rival}."
         )
+        yield Finding(_TIES, "warning", ties.clause, f"Compare {rival}", message)
     elif 0 < place < last:
-        notes.append(
+        advice = "If it is a default or an imputed value, leave those cells empty"
+        message = (
             f"{ties.clause}. The model takes this pile as exact values, which pulls the coefficients and sigma towards "
-            "zero. If it is a default or an imputed value, leave those cells empty."
+            f"zero. {advice}."
         )
-    return notes
+        yield Finding(_TIES, "warning", ties.clause, advice, message)
 
 
 def _piled(counts: np.ndarray, place: int) -> bool:

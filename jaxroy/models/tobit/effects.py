@@ -2,34 +2,32 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxroy.data.errors import InputError, nearest
-from jaxroy.data.options import check_choice, check_flag
+from jaxroy.data.errors import InputError
+from jaxroy.data.options import check_flag
 from jaxroy.data.panel import label
 from jaxroy.models.averages import average_rows
 from jaxroy.models.groups import subgroups
+from jaxroy.models.parts.covariates import Covariates, Move, Terms, choose_terms
+from jaxroy.models.parts.distances import Labels, distance, labelled_places, latent_slope
 from jaxroy.models.parts.outcomes.censored import NEVER
 from jaxroy.models.parts.weights import weighted_mean
 from jaxroy.models.spec import Draws, Effect
 from jaxroy.models.tobit import latent
 from jaxroy.models.tobit.coordinates import inner_parameters, user_parameters
-from jaxroy.models.tobit.covariates import Covariates, Move
 from jaxroy.models.tobit.parameters import ABSENT, ERRORS, Parameters, TobitModel, log_normal_cdf
 from jaxroy.models.tobit.tuned import residuals
+from jaxroy.models.tobit.two_part import mean_outcome, two_part_effects, two_part_of
 from jaxroy.numerics.arrays import Array, Numpy, PyTree, Scalar
 from jaxroy.numerics.normal import mills, normal_log_cdf
 
-Terms = str | Iterable[str] | None
-Labels = Hashable | Iterable[Hashable]
-
 _FIRST_TERMS = weakref.WeakKeyDictionary[TobitModel, dict[str, Move]]()  # which every fit asks for several times
 _SMALL = 2**22  # draws times rows below which NumPy is done before a program would have compiled
-_DOUBTFUL = 0.025
 
 
 def effects(
@@ -46,15 +44,17 @@ def effects(
 ) -> Iterator[Effect]:
     """marginal[term], participation[term] and distance[term]; with an upper limit, at_upper[term]; on request more.
 
+    If rows are censored from below, the two-part model's slopes follow, as marginal_two_part[term] and so on.
+
     Args:
         terms: The terms or variables of the outcome's formula to report. The default is all but the intercept.
         discrete: For a term that is 0 or 1, report the change from 0 to 1 in place of the derivative.
-        by: A column, or a series on the table's index: adds the three within each of its values.
+        by: A column, or a series on the table's index: adds all these within each of its values.
         rows: Labels of censored rows, or "all": adds each one's distances, as distance[term,row=label].
         units: Units with a censored row, or "all": adds the mean over those rows, as distance[term,unit=label].
         unit_effects: Adds each unit's effect, as unit_effect[label].
     """
-    chosen, discrete = choose_terms(model, terms), check_flag("discrete", discrete)
+    chosen, discrete = chosen_moves(model, terms), check_flag("discrete", discrete)
     if model.info.units is None and (check_flag("unit_effects", unit_effects) or units is not None):
         raise InputError("This model has no units. Give unit to jr.tobit, or ask for rows.")
     if not model.info.limits.from_below and (rows is not None or units is not None):
@@ -67,8 +67,12 @@ def effects(
         yield from marginal_effects(model, draws, chosen, places, suffix, discrete)
         if model.info.limits.from_below:
             yield from distances(model, draws, chosen, places[censored[places]], shortfall, suffix)
+    if rival := two_part_of(model, np.arange(len(model.table))):
+        parameters = rival.draw(len(draws["sigma"]), rng)
+        for suffix, places in groups:
+            yield from two_part_effects(model, rival, parameters, chosen, places, suffix, discrete)
     if rows is not None:
-        places = _places("rows", rows, model.table.index, censored, "is not censored from below")
+        places = labelled_places("rows", rows, model.table.index, censored, "is not censored from below")
         for place, shortfall in row_shortfalls(model, draws, places, rng):
             name = label(model.table.index[[place]].tolist()[0])
             yield from distances(model, draws, chosen, np.array([place]), shortfall, f",row={name}")
@@ -88,11 +92,9 @@ def headline(model: TobitModel, draws: Draws) -> Effect:
     return next(marginal_effects(model, draws, _FIRST_TERMS[model], np.arange(len(model.table))))
 
 
-def choose_terms(model: TobitModel, terms: Terms) -> dict[str, Move]:
+def chosen_moves(model: TobitModel, terms: Terms) -> dict[str, Move]:
     covariates = Covariates(model.info.designs["beta"], model.table, model.survey.weights)
-    if not (terms := covariates.reported if terms is None else _as_list(terms)):
-        raise InputError("terms must name at least one term of the outcome's formula.")
-    return {term: covariates.move(check_choice("terms", term, covariates.names)) for term in terms}
+    return {term: covariates.move(term) for term in choose_terms(terms, covariates.reported, covariates.names)}
 
 
 def leading_terms(model: TobitModel, most: int) -> tuple[dict[str, Move], int]:
@@ -119,52 +121,26 @@ def marginal_effects(
     shared, found = functools.cache(lambda: average(_slopes, x)), {}
     for term, move in terms.items():
         if discrete and move.base is not None:
-            low, high = x.copy(), x.copy()
-            low[:, move.columns], high[:, move.columns] = move.base[places], move.base[places] + move.change[places]
-            found[term] = average(_levels, high) - average(_levels, low), _joined("the change from 0 to 1", move.note)
+            low, high = move.at_zero_and_one(x, places)
+            found[term] = average(_levels, high) - average(_levels, low), move.note_of_change
         elif move.alone:
-            found[term] = shared() * latent_slope(model, draws, move, places), move.note
+            found[term] = shared() * latent_slope(draws["beta"], move, places, model.survey.weights), move.note
         else:
             found[term] = average(_slopes, x, move), move.note
     for k, kind in enumerate(("marginal", "participation", *["at_upper"] * (model.info.limits.upper is not None))):
+        baseline = mean_outcome(model, places) if kind == "marginal" else None
         for term, (values, note) in found.items():
-            yield Effect(f"{kind}[{term}{suffix}]", values[k], note, in_outcome_units=kind == "marginal")
-
-
-def latent_slope(model: TobitModel, draws: Draws, move: Move, places: np.ndarray) -> np.ndarray:
-    """The slope of the latent outcome, averaged over the rows at `places`."""
-    change = move.change[0] if move.alone else weighted_mean(move.change[places], model.survey.weights[places])
-    return draws["beta"][:, move.columns] @ change
+            name = f"{kind}[{term}{suffix}]"
+            yield Effect(name, values[k], note, in_outcome_units=kind == "marginal", baseline=baseline)
 
 
 def distances(
     model: TobitModel, draws: Draws, terms: dict[str, Move], places: np.ndarray, shortfall: np.ndarray, suffix: str = ""
 ) -> Iterator[Effect]:
-    """The shortfall of the censored rows at `places`, in units of each term.
-
-    The ratio has no mean, so the paper's conditional one comes beside it.
-    """
+    """The shortfall of the censored rows at `places`, in units of each quantity."""
     for term, move in terms.items():
-        slope = latent_slope(model, draws, move, places) if len(places) else shortfall
-        slope = np.where(slope == 0, np.nan, slope)
-        note = _joined(
-            "" if move.alone else "along the total slope at these rows' own values, as if it stayed the same",
-            "the slope's sign is in doubt, so the distance has no bound" if sign_in_doubt(slope) else "",
-            "the slope is zero here" if np.isnan(slope).all() else "",
-            move.note,
-        )
-        yield Effect(
-            f"distance[{term}{suffix}]",
-            shortfall / slope,
-            note if len(places) else "no row is censored",
-            has_mean=False,
-            in_outcome_units=False,
-            columns={"conditional_mean": shortfall.mean() / slope.mean()},
-        )
-
-
-def sign_in_doubt(coefficient: np.ndarray) -> bool:
-    return bool(_DOUBTFUL < np.mean(coefficient > 0) < 1 - _DOUBTFUL)
+        if move.quantity is not None or not model.info.quantities_only:
+            yield distance(f"distance[{term}{suffix}]", shortfall, draws["beta"], move, places, model.survey.weights)
 
 
 def mean_shortfalls(
@@ -207,32 +183,12 @@ def _unit_shortfalls(
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     data, coding = model.data, model.info.units
     eligible = np.bincount(data.rows.unit, data.rows.below) > 0
-    wanted = _places("units", units, coding.values, eligible, "has no censored row at the lower limit")
+    wanted = labelled_places("units", units, coding.values, eligible, "has no censored row at the lower limit")
     for block in latent.blocks(model, draws, rng, wanted):
         shortfall, owner = block.draw_shortfall(rng), data.rows.unit[block.rows]
         for unit in block.units:
             own = (owner == unit) & data.rows.below[block.rows]
             yield coding.labels[unit], block.rows[own], shortfall[:, own].mean(axis=1)
-
-
-def _places(option: str, given: Labels, labels: pd.Index, eligible: Array, fault: str) -> np.ndarray:
-    if isinstance(given, str) and given == "all":
-        return np.flatnonzero(eligible)
-    names, asked = pd.Index([label(value) for value in labels.tolist()]), [label(item) for item in _as_list(given)]
-    for name in asked:
-        if name not in names:
-            raise InputError(f"{option} has {name!r}, which is not among the fit's. {nearest(name, names[:1000])}")
-        if not np.any(eligible[names.get_loc(name)]):
-            raise InputError(f"{option} has {name!r}, which {fault}: it is in the market already.")
-    return np.flatnonzero(names.isin(asked) & eligible)
-
-
-def _as_list(given: Labels) -> list:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-
-
-def _joined(*notes: str) -> str:
-    return "; ".join(filter(None, notes))
 
 
 def _averages(

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from jaxroy.models.parts.linear import least_squares, spans_constant
 from jaxroy.models.parts.weights import weighted_sd
-from jaxroy.models.tobit.parameters import Parameters, Rows, unit_sums
+from jaxroy.models.tobit.parameters import Observations, Parameters, unit_sums
 from jaxroy.numerics.arrays import Array
 from jaxroy.numerics.truncated_normal import inverse_mills_ratio
 
@@ -21,7 +21,7 @@ def latent_moments(y: np.ndarray, below: np.ndarray, above: np.ndarray, weights:
     if not (censored := below | above).any():
         return centre, scale
     if above.any() or y[below].max() > y.min() + _SMALLEST * scale:
-        rows = Rows((y - centre) / scale, censored, np.ones((len(y), 1)), above=above)
+        rows = Observations((y - centre) / scale, censored, np.ones((len(y), 1)), above=above)
         (mean,), sd, _ = _pooled_tobit(rows, 0.0, weights)
         return centre + scale * mean, scale * sd
     index, excess = ndtri(1 - np.average(below, weights=weights)), y[~below] - y[below][0]
@@ -29,7 +29,7 @@ def latent_moments(y: np.ndarray, below: np.ndarray, above: np.ndarray, weights:
     return float(y[below][0] + sd * index), float(max(sd, weighted_sd(excess, weights[~below])))
 
 
-def estimate(rows: Rows, r: Array | None, threshold: float, weights: np.ndarray) -> tuple[Parameters, float]:
+def estimate(rows: Observations, r: Array | None, threshold: float, weights: np.ndarray) -> tuple[Parameters, float]:
     """Parameters in which r'delta is the unit effects' mean; and the slope of the log-likelihood in the threshold."""
     beta, sigma, rate = _pooled_tobit(rows, threshold, weights)
     p, seen = Parameters(beta, np.asarray(sigma), np.asarray(threshold)), ~rows.censored
@@ -67,7 +67,7 @@ def _split_sd(total: float, within: float | None) -> tuple[np.ndarray, np.ndarra
     return np.asarray(within), np.sqrt(max(total**2 - within**2, 0.1 * within**2))
 
 
-def _pooled_tobit(rows: Rows, threshold: float, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _pooled_tobit(rows: Observations, threshold: float, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
     """Newton's method in Olsen's (beta / sigma, 1 / sigma), where the likelihood is concave.
 
     A slight penalty keeps the estimates finite under separation or a perfect fit.

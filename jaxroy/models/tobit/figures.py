@@ -4,22 +4,28 @@ import numpy as np
 
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, Description, NothingToShow, Panel, Rule
+from jaxroy.models.parts.covariates import Move, Terms
+from jaxroy.models.parts.distances import distance_chart, groups_by_shortfall
 from jaxroy.models.parts.figures import Posterior, by_weight, evenly, percent, ribbon, spread, stack, thin
-from jaxroy.models.parts.weights import equal_groups, weighted_mean
+from jaxroy.models.parts.two_part_figures import MOST_TERMS, first_terms, participation_panel
+from jaxroy.models.parts.weights import equal_groups
 from jaxroy.models.spec import Draws
 from jaxroy.models.tobit import effects, latent
 from jaxroy.models.tobit.coordinates import user_parameters
-from jaxroy.models.tobit.covariates import Move
 from jaxroy.models.tobit.parameters import ERRORS, TobitModel
 from jaxroy.models.tobit.predict import outcome_law
+from jaxroy.models.tobit.two_part import two_part_effects, two_part_of
 
-_MOST_TERMS, _MOST_SHOWN, _MOST_ROWS, _DRAWS = 9, 100, 1000, 500
+_MOST_ROWS, _DRAWS = 1000, 500
+_FEWEST_UNITS = 5  # beyond each end of the curve of unit effects, so that it shows no one unit's
 
 TERMS = {
     "marginal": "the average change in the recorded outcome for one more unit of this term",
     "participation": "the average change in the probability of being uncensored for one more unit of this term",
     "at_upper": "the average change in the probability of being at the upper limit for one more unit of this term",
-    "distance": "the change in this term that would bring the average censored row up to its lower limit",
+    "marginal_two_part": "the same as marginal, if whether and how much have an equation each",
+    "participation_two_part": "the same as participation, from a probit alone",
+    "distance": "the change in this quantity that would bring the average censored row up to its lower limit",
     "unit_effect": "this unit's effect",
     "beta": "coefficients of the latent outcome",
     "sigma": "the SD of the latent outcome's error; as a prior, the errors' covariance matrix",
@@ -61,50 +67,38 @@ def facts(model: TobitModel, draws: Draws) -> dict[str, str]:
     return units | {"Censored": f"{model.data.layout.censored:,}"} | above
 
 
-def distances(posterior: Posterior, *, terms: effects.Terms = None) -> Chart:
+def distances(posterior: Posterior, *, terms: Terms = None) -> Chart:
     model, draws = posterior.model, thin(posterior.draws, 2 * _DRAWS)
     censored = np.flatnonzero(model.data.rows.below)
     if not len(censored):
         raise NothingToShow("No row of this fit is censored from below, so there is no distance to market.")
-    shown = censored[by_weight(model.survey.weights[censored], _MOST_SHOWN)]
-    shortfalls = dict(effects.row_shortfalls(model, draws, shown, posterior.rng))
-    shortfall, count = np.column_stack([shortfalls[place] for place in shown]), len(shortfalls)
-    chosen, rest = _terms(model, terms)
-    panels = []
-    for term, move in chosen.items():
-        slopes = draws["beta"][:, move.columns] @ move.change[shown].T
-        moves = slopes.any(axis=0)
-        side = np.copysign(1, np.median(slopes.mean(axis=1)))
-        found = spread(shortfall[:, moves] / slopes[:, moves], posterior.level)
-        lower, median, upper = side * np.sort(side * found, axis=1)
-        curve = charts.Curve(100 * (np.arange(moves.sum()) + 0.5) / len(shown), median, lower, upper)
-        title = f"{term} (sign in doubt)" if effects.sign_in_doubt(slopes.mean(axis=1)) else term
-        panels.append(Panel([Rule(y=0), curve], "% of censored rows", "change needed", title, xlim=(0, 100)))
-    which = "each censored row" if count == len(censored) else f"{count} of {len(censored):,} censored rows"
-    return Chart(
-        "Distance to market",
-        f"The change in one term that would bring a row up to its lower limit: medians and "
-        f"{percent(posterior.level)} intervals for {which}, each curve sorted nearest first. Where a "
-        f"slope's sign is in doubt, no finite change is sure to do so. Each row keeps its present slope.{rest}",
-        panels,
-    )
+    weights, index = model.survey.weights, model.info.designs["beta"].matrix @ draws["beta"].mean(axis=0)
+    groups = groups_by_shortfall(censored, model.info.ends[:, 0] - index, weights)
+    shortfalls = effects.mean_shortfalls(model, draws, groups, posterior.rng)
+    return distance_chart(shortfalls, groups, draws["beta"], effects.chosen_moves(model, terms), posterior)
 
 
-def marginal(posterior: Posterior, *, terms: effects.Terms = None) -> Chart:
+def marginal(posterior: Posterior, *, terms: Terms = None) -> Chart:
     model, draws = posterior.model, thin(posterior.draws, _DRAWS)
-    (chosen, rest), x = _terms(model, terms), model.info.designs["beta"].matrix
-    found = effects.marginal_effects(model, draws, chosen, evenly(len(x), 4 * _MOST_ROWS))
-    sds = np.array([move.sd for move in chosen.values()])
-    both = np.split(stack(found)[1][:, : 2 * len(chosen)], 2, axis=1)
-    labels = f"change in {next(iter(model.info.responses))}", "change in P(uncensored)"
+    (chosen, rest), places = _terms(model, terms), evenly(len(model.table), 4 * _MOST_ROWS)
+    found = {"Tobit": list(effects.marginal_effects(model, draws, chosen, places))}
+    if rival := two_part_of(model, np.arange(len(model.table))):
+        found["two-part"] = list(two_part_effects(model, rival, rival.draw(_DRAWS, posterior.rng), chosen, places))
+    sds, panels = np.array([move.sd for move in chosen.values()]), []
+    for k, label in enumerate((f"change in {next(iter(model.info.responses))}", "change in P(uncensored)")):
+        layers: list[charts.Layer] = [Rule(x=0)]
+        for tone, (name, slopes) in zip((charts.MAIN, charts.TREATED), found.items(), strict=False):
+            if name == "Tobit" or k == 0 or model.info.limits.upper is None:  # otherwise the two chances differ
+                values = stack(slopes[k * len(chosen) : (k + 1) * len(chosen)])[1] * sds
+                named = name if rival else ""
+                layers.append(charts.Intervals(list(chosen), *spread(values, posterior.level), name=named, tone=tone))
+        panels.append(Panel(layers, label))
+    beside = " The two-part model lets whether and how much have an equation each." * bool(rival)
     return Chart(
         "Marginal effects",
         "Each term's average marginal effect on the recorded outcome and on the probability of being uncensored, times "
-        f"the term's SD so that they can be compared: medians and {percent(posterior.level)} intervals.{rest}",
-        [
-            Panel([Rule(x=0), charts.Intervals(list(chosen), *spread(values * sds, posterior.level))], label)
-            for values, label in zip(both, labels, strict=True)
-        ],
+        f"the term's SD so that they can be compared: medians and {percent(posterior.level)} intervals.{beside}{rest}",
+        panels,
     )
 
 
@@ -118,19 +112,12 @@ def participation(posterior: Posterior) -> Chart:
     chosen = (rows[by_weight(weights[rows], _MOST_ROWS // 5)] for rows in groups)
     laws = ((outcome_law(p, model.info.ends[rows], model.info.floor), p.beta @ x[rows].T) for rows in chosen)
     fitted = np.column_stack([law.expected(mean, p.latent_sd[:, None], ERRORS)[1].mean(axis=1) for law, mean in laws])
-    sizes = np.array([round(weights[rows].sum() ** 2 / (weights[rows] ** 2).sum()) for rows in groups])  # effective
-    replicated, place = posterior.rng.binomial(sizes, fitted.clip(0, 1)) / sizes, np.arange(1, len(groups) + 1)
-    shares = np.array([weighted_mean(seen[rows], weights[rows]) for rows in groups])
-    layers = [
-        charts.Estimates(place, *spread(replicated, posterior.level), name="predicted"),
-        charts.Marks(place, shares, name="observed", tone=charts.TREATED),
-    ]
     return Chart(
         "Participation",
         f"The share of rows that are uncensored, in {len(groups)} equal groups by their fitted latent outcome, against "
         f"the model's {percent(posterior.level)} predictive intervals for independent rows. A Tobit makes one "
         "equation decide both whether and how much; shares far outside the bars speak against that.",
-        [Panel(layers, "group, by fitted latent outcome", "share uncensored", xticks={int(k): str(k) for k in place})],
+        [participation_panel(fitted, seen, groups, posterior, "share uncensored")],
     )
 
 
@@ -139,28 +126,29 @@ def unit_effects(posterior: Posterior) -> Chart:
     if model.info.units is None:
         raise NothingToShow("This fit has no unit effects.")
     total, draws = len(model.info.units.labels), thin(posterior.draws, _DRAWS)
-    shown, repeats = np.unique(by_weight(np.asarray(model.data.weights), _MOST_SHOWN), return_counts=True)
+    if total < 3 * _FEWEST_UNITS:
+        raise NothingToShow(
+            "There are too few units for a curve. For each one, use jr.effects(fit, unit_effects=True)."
+        )
+    shown, repeats = np.unique(by_weight(np.asarray(model.data.weights), _MOST_ROWS), return_counts=True)
     values = np.hstack([block.effects for block in latent.blocks(model, draws, posterior.rng, shown)])
-    order = np.argsort(np.median(values, axis=0))
-    places = (repeats[order].cumsum() - repeats[order] / 2) / repeats.sum()
-    layer = ribbon(100 * places, values[:, order], posterior.level)
-    which = "each unit" if len(shown) == total else f"{len(shown)} of {total:,} units"
+    end = max(0.05, _FEWEST_UNITS / total)
+    levels = np.linspace(end, 1 - end, 19)
+    layer = ribbon(100 * levels, np.quantile(np.repeat(values, repeats, axis=1), levels, axis=1).T, posterior.level)
     return Chart(
         "Unit effects",
-        f"Medians and {percent(posterior.level)} intervals for {which}, lowest first."
+        f"The quantiles of the {total:,} units' effects, with {percent(posterior.level)} intervals."
         + " Zero is the frontier." * model.data.frontier,
         [Panel([Rule(y=0), layer], "% of units", f"effect on {list(model.info.responses)[-1]}", xlim=(0, 100))],
     )
 
 
-def _terms(model: TobitModel, terms: effects.Terms) -> tuple[dict[str, Move], str]:
+def _terms(model: TobitModel, terms: Terms) -> tuple[dict[str, Move], str]:
     """The terms that fit in a chart, and a sentence on any others."""
     if terms is None:
-        chosen, count = effects.leading_terms(model, _MOST_TERMS)
-    else:
-        count = len(chosen := effects.choose_terms(model, terms))
-    rest = f" These are the first {_MOST_TERMS} of {count} terms." if count > _MOST_TERMS else ""
-    return dict(list(chosen.items())[:_MOST_TERMS]), rest
+        return first_terms(*effects.leading_terms(model, MOST_TERMS))
+    chosen = effects.chosen_moves(model, terms)
+    return first_terms(chosen, len(chosen))
 
 
-FIGURES = {chart.__name__: chart for chart in (distances, marginal, participation, unit_effects)}
+FIGURES = {chart.__name__: chart for chart in (marginal, distances, participation, unit_effects)}

@@ -1,6 +1,7 @@
 """The limits at which the outcome is censored: a threshold, or `lower` and `upper`, which may differ between rows."""
 
 import numbers
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from jaxroy.data.columns import as_numbers
 from jaxroy.data.errors import InputError, name_rows, shown
 from jaxroy.data.options import check_name
 from jaxroy.data.table import select_columns
+from jaxroy.models.findings import Finding
 
+LIMITS = "Limits"
 Limit = float | str | None  # a number, or a column
 
 
@@ -51,12 +54,11 @@ class Limits(NamedTuple):
             raise InputError(f"upper must exceed {'the threshold' if self.by_threshold else 'lower'}{where}.")
         return ends
 
-    def gap_warnings(self, table: pd.DataFrame) -> list[str]:
-        return [
-            f"{limit} is missing in {count:,} rows, which are taken to have no {name} limit."
-            for name, limit in self.given.items()
-            if isinstance(limit, str) and (count := table[limit].isna().sum())
-        ]
+    def check_gaps(self, table: pd.DataFrame) -> Iterator[Finding]:
+        for name, limit in self.given.items():
+            if isinstance(limit, str) and (count := table[limit].isna().sum()):
+                result = f"{limit} is missing in {count:,} rows, which are taken to have no {name} limit"
+                yield Finding(LIMITS, "handled", result, warning=f"{result}.")
 
     def advice(self, **changed: float) -> str:
         """The arguments that would censor at these limits too."""
@@ -68,15 +70,21 @@ class Limits(NamedTuple):
 
 
 def check_limits(threshold: object, lower: object, upper: object) -> Limits:
+    """An infinite limit is none, as in R. So lower=-inf also takes the default threshold away."""
+    if isinstance(threshold, float) and threshold == -np.inf:
+        threshold, lower = 0, threshold if lower is None else lower
     estimated = isinstance(threshold, str) and threshold == "estimate"
     known = None if estimated else _finite("threshold", threshold, '"estimate"')
     if lower is not None and known != 0:
         raise InputError("Give lower or threshold, not both: each sets the limit below.")
-    return Limits(known, _limit("lower", lower), _limit("upper", upper))
+    limits = Limits(known, _limit("lower", lower, -np.inf), _limit("upper", upper, np.inf))
+    if lower is not None and not limits.given:
+        raise InputError("With no lower limit a Tobit needs an upper one. Give upper, or leave lower out for 0.")
+    return limits
 
 
-def _limit(name: str, value: object) -> Limit:
-    if value is None:
+def _limit(name: str, value: object, none: float) -> Limit:
+    if value is None or (isinstance(value, float | np.floating) and value == none):
         return None
     return check_name(name, value) if isinstance(value, str) else _finite(name, value, "a column's name")
 

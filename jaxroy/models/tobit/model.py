@@ -1,6 +1,7 @@
 """The Tobit model's constructor: from a table and formulas to checked arrays, a prior and named parameters."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,30 @@ from jaxroy.data.panel import Coding, code, unit_values
 from jaxroy.data.survey import check_survey
 from jaxroy.data.table import complete_rows, select_columns
 from jaxroy.models.density import Density
-from jaxroy.models.findings import announce, noted, warnings_of
+from jaxroy.models.findings import Finding, announce, noted
 from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.linear import spans_constant, whiten
+from jaxroy.models.parts.two_part import check_enough_rows
 from jaxroy.models.parts.weights import weighted_sd
-from jaxroy.models.spec import Family, Kind, Model, Results, old
-from jaxroy.models.tobit import censoring, coordinates, effects, estimates, figures, predict, samplers, simulate, tuned
+from jaxroy.models.spec import Family, Kind, Model, Results
+from jaxroy.models.tobit import (
+    censoring,
+    checks,
+    coordinates,
+    effects,
+    estimates,
+    figures,
+    predict,
+    samplers,
+    simulate,
+    tuned,
+)
 from jaxroy.models.tobit import prior as priors
 from jaxroy.models.tobit.equations import log_prior
+from jaxroy.models.tobit.format1 import from_format1
 from jaxroy.models.tobit.limits import Limits, check_limits
 from jaxroy.models.tobit.padding import pad
-from jaxroy.models.tobit.parameters import ABSENT, Data, Estimates, Info, Rows, TobitModel, lay_out
+from jaxroy.models.tobit.parameters import ABSENT, Data, Estimates, Info, Observations, TobitModel, lay_out
 from jaxroy.numerics.arrays import Array
 
 _DIMENSIONS = {"beta": "term", "beta_aux": "auxiliary_term", "delta": "frontier_term"}
@@ -42,13 +56,15 @@ def tobit(
     upper: float | str | None = None,
     unit: str | None = None,
     frontier: str | None = None,
-    prior: Any = None,
+    prior: Mapping[str, Any] | None = None,
     encoding: str | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | None = None,
     robust: bool | None = None,
 ) -> TobitModel:
     """A censored regression, from the ordinary Tobit to the distance-to-market model of Holloway, Ehui and Teklu.
+    One equation decides both whether and how much. For a corner at zero, as in sales or hours, use the hurdle model.
 
     Args:
         data: A pandas or Polars data frame, or a file's path.
@@ -57,7 +73,7 @@ def tobit(
         threshold: The value below which the outcome is censored, or "estimate". Censored rows record 0, or a known
             threshold itself.
         lower: A number or a column, in place of threshold. A row at or below it is censored there, as by Stata's ll().
-        upper: Likewise, as by Stata's ul(). Given alone, it brings no lower limit. An empty cell means no limit.
+        upper: Likewise, as by Stata's ul(). Given alone, it brings no lower limit. Infinite or empty means none.
         unit: A column that names the units. Each gets a normal random effect: in the auxiliary equation if there is
             one, and otherwise in the outcome's.
         frontier: A formula of unit covariates, such as "~ 0 + region". The auxiliary equation's unit effects are then
@@ -66,11 +82,13 @@ def tobit(
         encoding: The encoding of a text file, such as "cp1252". By default it is detected.
         weights: A column of sampling weights, on any scale, and constant within any unit. A zero drops the row.
         cluster: A column that names groups of rows whose errors may be correlated. Any unit must lie in one.
-        robust: Whether the draws are adjusted to the sandwich covariance. Weights or clusters imply it.
+        strata: A column that names the strata of the sampling design.
+        robust: The draws are adjusted to the sandwich covariance, unless this is false: then they are the exact
+            posterior's.
     """
     known = (limits := check_limits(threshold, lower, upper)).threshold
     unit = None if unit is None else check_name("unit", unit)
-    sampling = check_survey(weights, cluster, robust)
+    sampling = check_survey(weights, cluster, True if robust is None else robust, strata)
     options = {"outcome": outcome, "auxiliary": auxiliary, "threshold": "estimate" if known is None else known}
     options |= {"lower": limits.lower, "upper": limits.upper}
     options |= {"unit": unit, "frontier": frontier, "prior": prior, "encoding": encoding} | vars(sampling)
@@ -81,15 +99,16 @@ def tobit(
     spec = priors.read(prior, names)
 
     notes: list[str] = []
+    findings: list[Finding] = []
     source = read_table(data, encoding=encoding)
     needed = [*(name for equation in equations.values() for name in equation.columns), *([unit] if unit else [])]
     optional = [name for name in (*sampling.columns, *limits.columns) if name not in needed]  # their gaps drop no row
     table, counts = complete_rows(select_columns(source, needed + optional), notes, optional)
     table, counts = sampling.drop_weightless(table, counts, notes)
     survey = sampling.read(table, notes)
-    info, rows, r = _arrays(equations, table, limits, unit, survey.weights, notes)
+    info, rows, r = _arrays(equations, table, limits, unit, survey.weights, notes, findings)
     observed = survey if unit is None else survey.by_unit(info.units, table.index)
-    notes += list(warnings_of(check_survey_design(observed, "row" if unit is None else "unit")))
+    findings = [*noted(notes), *findings, *check_survey_design(observed, "row" if unit is None else "unit")]
     smallest = float(next(iter(info.responses.values()))[~rows.below].min())
     ends = priors.threshold_range(spec.get("threshold"), smallest) if known is None else (known, known)
     ceiling = ((min(ends[1], smallest) if known is None else known) - info.centres[0]) / info.scales[0]
@@ -102,7 +121,7 @@ def tobit(
     layout, units = lay_out(rows, observed.weights, r)
     inner = Data(rows, observed.weights, layout, units, masks, inner_prior, guides, np.log(info.scales), known is None)
 
-    announce(notes)
+    announce(findings)
     return Model(
         kind="tobit",
         options=options,
@@ -113,7 +132,7 @@ def tobit(
         prior=record,
         dims={name: (_DIMENSIONS[name],) if name in _DIMENSIONS else () for name in names},
         coords={_DIMENSIONS[name]: design.names for name, design in info.designs.items()},
-        findings=tuple(noted(notes)),
+        findings=tuple(findings),
         measure=f"probabilities for {layout.censored} censored rows",
         source=source,
         family=FAMILY,
@@ -161,25 +180,26 @@ def _arrays(
     unit: str | None,
     weights: np.ndarray,
     notes: list[str],
-) -> tuple[Info, Rows, Array]:
+    findings: list[Finding],
+) -> tuple[Info, Observations, Array]:
     """The standardised rows, and the frontier's design by unit."""
     name, y = equations["beta"].response_name, numeric_response(equations["beta"], table)
     ends = limits.by_row(table)
-    notes += limits.gap_warnings(table)
-    y, below, above, floor = censoring.find_censored(y, limits, ends, name, table.index, notes)
+    y, below, above, floor, found = censoring.find_censored(y, limits, ends, name, table.index)
+    findings += [*limits.check_gaps(table), *found]
     censored = below | above
     designs = {key: build_design(equation, table, notes) for key, equation in equations.items()}
     require_terms(designs.values())
-    notes += list(warnings_of(check_extremes(y, name, designs.values(), table.index)))
-    notes += censoring.information_warnings(designs["beta"], censored)
-    units = ABSENT if unit is None else _units(table[unit], notes)
+    findings += check_extremes(y, name, designs.values(), table.index)
+    findings += check_enough_rows(designs["beta"], ~censored, "uncensored row")
+    units = ABSENT if unit is None else _units(table[unit], findings)
 
     responses, bases = {name: y}, {}
     bounded = np.where(below, (limits.threshold or 0.0) + ends[:, 0], y)
     centre, scale = _standard(designs["beta"], *estimates.latent_moments(bounded, below, above, weights))
     x, bases["beta"] = whiten(designs["beta"].matrix, centre, scale)
     inner = (ends - [0.0, centre]) / scale
-    rows = Rows(
+    rows = Observations(
         np.where(below, inner[:, 0], (y - centre) / scale),
         censored,
         x,
@@ -193,7 +213,7 @@ def _arrays(
     if "beta_aux" in designs:
         other = equations["beta_aux"].response_name
         w = responses[other] = numeric_response(equations["beta_aux"], table)
-        notes += list(warnings_of(check_extremes(w, other, [], table.index))) + censoring.tie_warnings(w, other)
+        findings += [*check_extremes(w, other, [], table.index), *censoring.check_auxiliary_ties(w, other)]
         centre, scale = _standard(designs["beta_aux"], np.average(w, weights=weights), weighted_sd(w, weights))
         f, bases["beta_aux"] = whiten(designs["beta_aux"].matrix, centre, scale)
         rows = rows._replace(w=(w - centre) / scale, f=f)
@@ -213,15 +233,16 @@ def _standard(design: Design, mean: float, sd: float) -> tuple[float, float]:
     return (mean, sd) if spans_constant(design.matrix) else (0.0, float(np.hypot(mean, sd)))
 
 
-def _units(column: pd.Series, notes: list[str]) -> Coding:
+def _units(column: pd.Series, findings: list[Finding]) -> Coding:
     units = code(column)
     if len(units.labels) < 2:
         raise InputError(f"The unit column {column.name} has only one value. Unit effects need several units.")
     if len(units.labels) == len(column):
-        notes.append(
-            f"No value of {column.name} has more than one row, so only the prior and the assumed shapes separate the "
-            "unit effects from the errors."
-        )
+        result = f"No value of {column.name} has more than one row"
+        message = f"{result}, so only the prior and the assumed shapes separate the unit effects from the errors."
+        findings.append(Finding("Unit effects", "warning", result, "Leave unit out", message))
+    else:
+        findings.append(Finding("Unit effects", "passed", "Units have several rows, which tells them from the errors"))
     return units
 
 
@@ -235,7 +256,7 @@ def _check_noise(design: Array, outcome: Array, equation: Equation) -> None:
         )
 
 
-def _check_noise_within_units(rows: Rows, name: str) -> None:
+def _check_noise_within_units(rows: Observations, name: str) -> None:
     within = None if rows.unit is None else estimates.within_sd(rows.f, rows.w, rows.unit)
     if within is not None and within < 1e-9:
         raise InputError(
@@ -254,6 +275,7 @@ FAMILY = Family(
     clusters=_clusters,
     gibbs=samplers.gibbs,
     draw_prior=predict.draw_prior,
+    fewer_assumptions="Transform the outcome; or for a corner at zero, use jr.hurdle",
 )
 RESULTS = Results(
     headline=effects.headline,
@@ -265,10 +287,11 @@ RESULTS = Results(
     figures=figures.FIGURES,
     describe=figures.describe,
     facts=figures.facts,
-    checks=(old(samplers.check),),
+    checks=(checks.check_one_decision, checks.check_correlation, checks.check_frontier),
 )
 KIND = Kind(
     construct=tobit,
     simulate=simulate.simulate,
     effects=effects.effects,
+    from_format1=from_format1,
 )

@@ -18,6 +18,7 @@ from jaxroy.models.parts.priors import InverseWishart, Normal
 from jaxroy.models.spec import Model
 from jaxroy.models.tobit.limits import Limits
 from jaxroy.numerics.arrays import Array, Numpy, Scalar
+from jaxroy.numerics.blocked_qr import triangle
 from jaxroy.numerics.normal import normal_log_cdf
 
 ERRORS = errors.Normal()
@@ -53,7 +54,7 @@ class Prior(NamedTuple):
     omega: Scalar = ABSENT  # the scale of a half-normal
 
 
-class Rows(NamedTuple):
+class Observations(NamedTuple):
     y: Array  # where censored, the row's entry of `limits`: zero if the threshold alone censors it
     censored: Array
     x: Array
@@ -73,8 +74,8 @@ class Rows(NamedTuple):
         return np.column_stack([part for part in (self.y, self.x, self.w, self.f) if part is not None])
 
 
-class Groups(NamedTuple):
-    """Where each unit's censored rows lie in `Layout.columns`. Units are ranked by how many they have, most first."""
+class CensoredByUnit(NamedTuple):
+    """Where each unit's censored rows lie in `SortedRows.columns`. Units are ranked by their number, most first."""
 
     order: Array  # the unit of each rank
     rank: Array  # the rank of each unit
@@ -95,7 +96,7 @@ class Units(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[places], self)
 
 
-class Layout(NamedTuple):
+class SortedRows(NamedTuple):
     """The rows as the tuned likelihood reads them."""
 
     columns: Array  # with the censored rows first
@@ -105,7 +106,7 @@ class Layout(NamedTuple):
     censored: Scalar  # how many they are; traced, so that it compiles nothing new
     counts: Array  # the weight of all the rows, and of the uncensored ones
     roots: Array  # triangular factors of the weighted cross-products of the same
-    groups: Groups
+    groups: CensoredByUnit
 
 
 class Estimates(NamedTuple):
@@ -124,9 +125,9 @@ class Estimates(NamedTuple):
 )
 @dataclass(frozen=True)
 class Data:
-    rows: Rows
+    rows: Observations
     weights: Array  # of the units if they have effects, and otherwise of the rows
-    layout: Layout
+    layout: SortedRows
     units: Units  # absent without unit effects
     masks: dict[str, Array]  # by coefficient, of its design's columns: false for padding
     prior: Prior
@@ -169,12 +170,13 @@ class Info:
     ends: np.ndarray  # `limits.by_row` of the table
     units: Coding  # absent without unit effects
     start: Parameters = ABSENT  # near the posterior mode, in the samplers' units
+    quantities_only: bool = True  # false for a file of format 1, which reported a distance along every term
 
 
 TobitModel = Model[Data, Info]
 
 
-def lay_out(rows: Rows, weights: np.ndarray, r: Array) -> tuple[Layout, Units]:
+def lay_out(rows: Observations, weights: np.ndarray, r: Array) -> tuple[SortedRows, Units]:
     """The sorted rows and the sufficient statistics."""
     columns, seen = rows.columns, ~rows.censored
     order, groups, units = np.argsort(seen, kind="stable"), ABSENT, ABSENT
@@ -183,14 +185,18 @@ def lay_out(rows: Rows, weights: np.ndarray, r: Array) -> tuple[Layout, Units]:
         ranked = np.argsort(-counts, kind="stable")
         rank = np.argsort(ranked)
         order, weights = np.lexsort((rank[rows.unit], seen)), weights[rows.unit]
-        groups = Groups(ranked, rank, np.cumsum(counts[ranked]) - counts[ranked], counts[ranked], rows.unit[order])
+        groups = CensoredByUnit(
+            ranked, rank, np.cumsum(counts[ranked]) - counts[ranked], counts[ranked], rows.unit[order]
+        )
         sums = (unit_sums(part, rows.unit) for part in (columns, columns * seen[:, None]))
         units = Units(r, totals.astype(float), (totals - counts).astype(float), *sums)
     weighted, sizes = columns * np.sqrt(weights)[:, None], np.array([weights.sum(), weights[seen].sum()])
     roots = np.stack([_root(weighted), _root(weighted[seen])])
     above = ABSENT if rows.above is None else rows.above[order]
     groups = groups and groups._replace(above=above)
-    return Layout(columns[order], weights[order], above, np.argsort(order), np.sum(~seen), sizes, roots, groups), units
+    return SortedRows(
+        columns[order], weights[order], above, np.argsort(order), np.sum(~seen), sizes, roots, groups
+    ), units
 
 
 def margin(threshold: Scalar, residual: Array, above: Array, xp: Numpy = jnp) -> Array:
@@ -213,5 +219,5 @@ def log_normal_cdf(x: Array, xp: Numpy = jnp) -> Array:
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
-    root = np.linalg.qr(matrix, mode="r")
+    root = triangle(matrix)
     return np.pad(root, ((0, matrix.shape[1] - len(root)), (0, 0)))

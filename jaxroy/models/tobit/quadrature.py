@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jaxroy.models.tobit.parameters import Groups
+from jaxroy.models.tobit.parameters import CensoredByUnit
 from jaxroy.numerics.arrays import Array, PyTree, Scalar
 from jaxroy.numerics.logarithm import log
 from jaxroy.numerics.normal import LOG_ROOT_2PI, mills, normal_log_cdf
@@ -26,20 +26,22 @@ _MOST_PANELS = 64
 
 
 @jax.custom_jvp
-def log_integrals(a: Array, b: Array, cut: Array, groups: Groups) -> Array:
+def log_integrals(a: Array, b: Array, cut: Array, groups: CensoredByUnit) -> Array:
     """One value a unit. `a` is by row of the layout; `b` and `cut`, which may be infinite, are by unit."""
     return _integrate(a, b, cut, groups, slopes=False)[0]
 
 
 @log_integrals.defjvp
-def _log_integrals_jvp(primals: tuple[Array, Array, Array, Groups], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _log_integrals_jvp(
+    primals: tuple[Array, Array, Array, CensoredByUnit], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """The derivatives are expectations under the integrand, so nothing is differentiated through the loops."""
     value, by_a, by_b, by_cut = _integrate(*primals, slopes=True)
     change = jax.ops.segment_sum(by_a * tangents[0], primals[3].unit, len(value))
     return value, change + by_b * tangents[1] + by_cut * tangents[2]
 
 
-def _integrate(a: Array, b: Array, cut: Array, groups: Groups, slopes: bool) -> tuple[Array, ...]:
+def _integrate(a: Array, b: Array, cut: Array, groups: CensoredByUnit, slopes: bool) -> tuple[Array, ...]:
     """Blocks of units with like numbers of censored rows, so that an unbalanced panel needs no padding."""
     size = len(b)
     block = (16 if size <= 512 else 64) if on_cpu() else min(size, 4096)

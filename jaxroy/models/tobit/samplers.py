@@ -1,13 +1,11 @@
-"""What the engine needs to sample the Tobit model, and the checks on what comes back."""
+"""What the engine needs to sample the Tobit model."""
 
 import numpy as np
 
 from jaxroy.data.errors import InputError
 from jaxroy.mcmc.methods import Gibbs
 from jaxroy.mcmc.problem import Problem
-from jaxroy.models.parts.linear import spans_constant
-from jaxroy.models.parts.weights import NO_WEIGHTED_SWEEP, weighted_mean
-from jaxroy.models.spec import Draws
+from jaxroy.models.parts.weights import NO_WEIGHTED_SWEEP
 from jaxroy.models.tobit.coordinates import pack, sections
 from jaxroy.models.tobit.parameters import TobitModel
 from jaxroy.models.tobit.quadrature import NODES
@@ -35,16 +33,6 @@ def gibbs(model: TobitModel) -> Gibbs:
     return GIBBS
 
 
-def check(model: TobitModel, draws: Draws) -> list[str]:
-    notes = []
-    if "rho" in draws and (share := np.mean(np.abs(draws["rho"]) > 0.98)) > 0.25:
-        notes.append(
-            f"rho is piled near the edge of its range ({share:.0%} of the draws lie within 2% of it): one outcome all "
-            "but determines the other. Check that neither is computed from the other."
-        )
-    return notes + (_frontier_warnings(model, draws) if model.data.frontier else [])
-
-
 def _starts(model: TobitModel) -> np.ndarray:
     """The quick estimates. With a frontier, also a wider law of the effects that the bound cuts deeply."""
     data, p = model.data, model.info.start
@@ -55,21 +43,3 @@ def _starts(model: TobitModel) -> np.ndarray:
     if data.estimates_threshold:
         starts[:, sections(data)["threshold"]] = 0.0
     return starts
-
-
-def _frontier_warnings(model: TobitModel, draws: Draws) -> list[str]:
-    """How many SDs the effects' location lies above the bound decides what the data can tell apart."""
-    designs = model.info.designs
-    height = np.median(draws["delta"] @ weighted_mean(designs["delta"].matrix, model.survey.weights) / draws["omega"])
-    if height > 2:
-        return [
-            "The unit effects crowd against the frontier, where their law is nearly exponential: only delta / omega^2 "
-            "is well determined, and each alone leans on its prior. Check that the auxiliary equation can lie above "
-            "the data; it may need a constant."
-        ]
-    if height < -2 and spans_constant(designs["beta_aux"].matrix):
-        return [
-            "Hardly any unit is near the frontier, so only the prior separates the auxiliary equation's constant from "
-            "the level of delta. Remove the constant (0 + ...), or leave frontier out for normal unit effects."
-        ]
-    return []

@@ -50,7 +50,7 @@ def simulate(
 
     Args:
         n: The number of units: 1,000 by default.
-        periods: Rows for each unit. The default is 1, or 4 with unit effects.
+        periods: Observations for each unit. The default is 1, or 4 with unit effects.
         intercept: The latent outcome's, which sets the share censored.
         threshold: If it is positive, censored rows record 0 and the true model estimates it.
         lower: A lower limit, in place of the threshold.
@@ -151,8 +151,8 @@ def _finish(
     """The sampled rows with their outcomes, the true values and the true model."""
     p = Parameters(**{name: np.array([value], dtype=float) for name, value in true.items()})
     truth = {name: float(value) for name, value in true.items() if name not in designs}
-    for key, design in designs.items():
-        truth |= {f"{key}[{term}]": value for term, value in zip(design, getattr(p, key)[0], strict=True)}
+    for key, terms in designs.items():
+        truth |= {f"{key}[{term}]": value for term, value in zip(terms, getattr(p, key)[0], strict=True)}
     floor = min(truth["threshold"], 0.0)
     matrices = {key: design.to_numpy(float) for key, design in designs.items()}
     limits = check_limits(model["threshold"], model.get("lower"), model.get("upper"))
@@ -169,8 +169,8 @@ def _finish(
         table["unit_effect"] = effects
     law, weights = outcome_law(p, ends[kept], floor), columns.get("weight", np.ones(len(table)))
     truth |= _true_effects(p, designs, values, effects, law, weights)
-    table = table.assign(**columns)
-    table.attrs = {"truth": {name: float(value) for name, value in truth.items()}, "model": model | survey.options}
+    table, design = table.assign(**columns), survey.options or {"robust": False}
+    table.attrs = {"truth": {name: float(value) for name, value in truth.items()}, "model": model | design}
     return table
 
 
@@ -199,6 +199,6 @@ def _true_effects(
     for term, beta in zip(designs["beta"], p.beta[0], strict=True):
         if term != "Intercept":
             truth |= {f"{kind}[{term}]": beta * slope for kind, slope in slopes.items()}
-            if len(index):
+            if len(index) and designs["beta"][term].nunique() > 2:
                 truth[f"distance[{term}]"] = weighted_mean(shortfalls, weights[censored]) / beta
     return truth

@@ -15,7 +15,7 @@ def from_config(name):
     table = (
         jr.example(config["data"].partition(":")[2]) if "data" in config else jr.simulate(kind, **config["simulate"])
     )
-    return jr.tobit(table, **options)
+    return jr.tobit(table, **options | {"robust": False})
 
 
 @pytest.fixture(scope="session")

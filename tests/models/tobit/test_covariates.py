@@ -6,6 +6,7 @@ import pytest
 
 import jaxroy as jr
 from jaxroy.models.parts.figures import Posterior
+from jaxroy.models.tobit.effects import mean_shortfalls
 
 RNG = np.random.default_rng(0)
 TABLE = jr.simulate("tobit", n=150).assign(
@@ -50,8 +51,9 @@ def test_a_variables_effects_follow_its_total_slope(terms):
         slopes = change[name] / 2e-5
         np.testing.assert_allclose(found[f"{kind}[a]"].draws, slopes.mean(axis=1), atol=1e-6)
         np.testing.assert_allclose(found[f"{kind}[a,d=True]"].draws, slopes[:, TABLE.d].mean(axis=1), atol=1e-6)
-    column = next(name for name in model.coords["term"][::-1] if "fixed" in found[f"distance[{name}]"].note)
-    shortfall = found[f"distance[{column}]"].draws * draws["beta"][:, model.coords["term"].index(column)]
+    column = next(name for name in model.coords["term"][::-1] if "fixed" in found[f"marginal[{name}]"].note)
+    assert f"distance[{column}]" not in found
+    shortfall = mean_shortfalls(model, draws, [np.arange(len(TABLE))], np.random.default_rng(0))[0]
     slope = change["latent"][:, TABLE.y == 0].mean(axis=1) / 2e-5
     np.testing.assert_allclose(found["distance[a]"].draws, shortfall / slope, rtol=1e-4)
     np.testing.assert_array_equal(model.results.headline(model, draws).draws, found["marginal[a]"].draws)
@@ -95,8 +97,8 @@ def test_a_step_adds_nothing_to_a_slope_and_an_infinite_slope_is_named():
 def test_notes_say_what_is_held_fixed_and_plots_show_the_totals():
     model, draws = posterior("a + I(a**2) + g")
     notes = pd.Series({name: effect.note for name, effect in effects(model, draws).items() if "marginal" in name})
-    assert notes[notes != ""].to_dict() == {"marginal[I(a ** 2)]": "holds a fixed"}
-    chart = model.results.figures["distances"](Posterior(model, draws, (), 0.9, RNG))
+    assert notes[notes != ""].to_dict() == {f"marginal{of}[I(a ** 2)]": "holds a fixed" for of in ("", "_two_part")}
+    chart = model.results.figures["distances"](Posterior(model, draws | {"beta": np.abs(draws["beta"])}, (), 0.9, RNG))
     assert [panel.title.split()[0] for panel in chart.panels] == ["a", "g[T.q]", "g[T.r]"]
     model = jr.tobit(TABLE.assign(square=TABLE.a**2), "y ~ a + square + g")
     assert "holds square fixed; for the total slope, write I(a**2)" in effects(model, draws)["marginal[a]"].note

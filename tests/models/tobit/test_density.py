@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import jaxroy as jr
 from jaxroy.models.tobit import latent
-from jaxroy.models.tobit.parameters import Groups
+from jaxroy.models.tobit.parameters import CensoredByUnit
 from jaxroy.models.tobit.quadrature import log_integrals
 from tests.models.contract import quickly
 
@@ -81,7 +81,10 @@ def test_the_quadrature_and_its_derivatives_hold_at_sharp_edges_and_far_cuts(x64
     b = rng.choice([-1, 1], size) * np.sort(np.exp(rng.uniform(-4, 2.5, size)))
     a = rng.normal(0, 1, len(unit)) + rng.normal(0, 3, size)[unit]
     cut = np.where(rng.random(size) < 0.3, np.inf, rng.normal(0, 4, size))
-    groups, change = Groups(np.arange(size), np.arange(size), start, count, unit), rng.normal(size=len(a) + 2 * size)
+    groups, change = (
+        CensoredByUnit(np.arange(size), np.arange(size), start, count, unit),
+        rng.normal(size=len(a) + 2 * size),
+    )
     directions = tuple(np.split(change, [len(a), len(a) + size]))
 
     def brute(a, b, cut):

@@ -37,7 +37,7 @@ def test_mrozs_effects_are_the_textbook_formulas(mroz_fit, count):
 def test_a_distance_along_a_term_of_doubtful_sign_says_so(mroz_fit):
     notes = jr.effects(shortened(mroz_fit)).note
     assert "in doubt" in notes["distance[kidsge6]"]
-    assert not notes["distance[educ]"]
+    assert "in doubt" not in notes["distance[educ]"]
 
 
 def test_marginal_effects_are_the_slopes_of_the_predictions_with_a_positive_threshold(holloway_fit):
@@ -150,13 +150,15 @@ def test_the_figures_that_apply_are_made(holloway_fit, mroz_fit):
     paper, plain = (Posterior(fit.model, fit.pooled, (), 0.9, fit.generator()) for fit in (holloway_fit, mroz_fit))
     figures = paper.model.results.figures
     assert {kind: len(make(paper).panels) for kind, make in figures.items()} == {
-        "distances": 7,
+        "distances": 5,
         "marginal": 2,
         "participation": 1,
         "unit_effects": 1,
     }
     curve = figures["distances"](plain, terms="educ").panels[0].layers[1]
-    assert np.all((curve.lower > 0) & (curve.lower < curve.y) & (curve.y < curve.upper))
+    assert len(curve.x) == 10 and np.all(
+        (curve.lower > 0) & (curve.lower < curve.median) & (curve.median < curve.upper)
+    )
     with pytest.raises(NothingToShow):
         figures["unit_effects"](plain)
     assert "325 of the 753" in plain.model.results.describe(plain.model).model

@@ -231,3 +231,38 @@ def test_one_value_between_two_limits_is_fitted_with_a_warning():
 def test_bad_limits_are_named(options, message):
     with pytest.raises(jr.InputError, match=message):
         jr.tobit(TABLE.assign(word="high"), "y ~ x1", **options)
+
+
+def capped_pay(caps):
+    rng = np.random.default_rng(4)
+    x, cap = rng.normal(size=1500), np.log(40_000 + 1_234 * rng.integers(caps, size=1500))
+    return pd.DataFrame({"x": x, "cap": cap, "pay": np.minimum(10.6 + 0.4 * x + 0.5 * rng.normal(size=1500), cap)})
+
+
+@pytest.mark.parametrize("side", ["upper", "lower"])
+@pytest.mark.parametrize(("caps", "rounded"), [(20, {"pay": 5}), (20, {"pay": 3}), (20, {"cap": 4}), (1, {"pay": 4})])
+def test_rounding_beside_a_limit_censors_the_same_rows(side, caps, rounded):
+    table = capped_pay(caps) * (1 if side == "upper" else -1)
+    exact = jr.tobit(table, "pay ~ x", **{side: "cap"})
+    with pytest.warns(jr.JaxroyWarning, match="as if rounded"):
+        model = jr.tobit(table.round(rounded), "pay ~ x", **{side: "cap"})
+    assert not exact.warnings and model.data.rows.censored[exact.data.rows.censored].all()
+    assert np.sum(model.data.rows.censored != exact.data.rows.censored) <= 2
+
+
+def test_a_limit_just_short_of_a_count_does_not_censor_it():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=500), "visits": rng.poisson(2, 500)})
+    with pytest.warns(jr.JaxroyWarning, match="count"):
+        model = jr.tobit(table, "visits ~ x", lower=0.999)
+    np.testing.assert_array_equal(model.data.rows.censored, table.visits == 0)
+
+
+def test_an_infinite_limit_is_none():
+    table = capped_pay(1).assign(floor=-np.inf, sales=lambda rows: rows.x.clip(lower=0) + 0.1 * (rows.x > 0) * rows.pay)
+    capped = jr.tobit(table, "pay ~ x", upper="cap").data.rows.censored
+    for none in ({"lower": -np.inf}, {"threshold": -np.inf}, {"lower": "floor"}):
+        np.testing.assert_array_equal(jr.tobit(table, "pay ~ x", upper="cap", **none).data.rows.censored, capped)
+    np.testing.assert_array_equal(jr.tobit(table, "sales ~ x", upper=np.inf).data.rows.censored, table.sales == 0)
+    with pytest.raises(jr.InputError, match="needs an upper"):
+        jr.tobit(table, "pay ~ x", lower=-np.inf, upper=np.inf)

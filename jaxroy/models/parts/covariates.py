@@ -3,6 +3,8 @@
 import ast
 import contextlib
 import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +14,14 @@ from jaxroy.data.columns import as_numbers
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.formulas import expression
 from jaxroy.data.formulas.design import Design, encode
+from jaxroy.data.options import check_choice
 from jaxroy.data.panel import label
 from jaxroy.models.parts.weights import weighted_sd
 
+Terms = str | Iterable[str] | None
+
 _STEP = 1e-6  # of a finite difference, as a share of the covariate's size or SD
+_MOST_SEARCHED = 100  # columns, for products among them
 _STEEP = 100.0  # SDs of a column for one SD of the covariate; a steeper difference may have crossed a jump
 
 
@@ -28,6 +34,18 @@ class Move(NamedTuple):
     sd: float  # the covariate's
     note: str = ""
     alone: bool = False  # whether one column moves by one, so that its coefficient is the slope
+    quantity: np.ndarray | None = None  # the covariate's values, if one can have more or less of it
+
+    @property
+    def note_of_change(self) -> str:
+        return "; ".join(filter(None, ["the change from 0 to 1", self.note]))
+
+    def at_zero_and_one(self, matrix: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`matrix` holds the design's rows at `places`. It stays as it is for a covariate that is not 0 or 1."""
+        low, high = matrix.copy(), matrix.copy()
+        if self.base is not None:
+            low[:, self.columns], high[:, self.columns] = self.base[places], self.base[places] + self.change[places]
+        return low, high
 
 
 class Covariates:
@@ -46,11 +64,13 @@ class Covariates:
         self.factors = [next(key for key, span in self.spans.items() if place in span) for place in design.kept]
         self.reads = [set().union(*map(self._variables, factors)) for factors in self.factors]
         self.moves: dict[str, Move] = {}
+        self.sources = dict(zip(design.names, self.reads, strict=True))  # the variables behind each name
         places = {name: float(k) for k, name in enumerate(design.names)}
         for variable in self.table:
             if len(columns := self._columns({variable})):
                 found = self._total_moves(variable, columns)
                 self.moves |= found
+                self.sources |= {name: {variable} for name in found}
                 place = columns[0] + (0.5 if len(columns) == 1 else -0.5)  # a lone log(x) stays ahead of x
                 places = dict.fromkeys(found, place) | places
         self.names = sorted(places, key=places.__getitem__)
@@ -63,16 +83,12 @@ class Covariates:
         levels = np.flatnonzero(np.isin(self.design.kept, self.spans[self.factors[k]]))
         change = np.broadcast_to(1.0 * (levels == k), (len(matrix), len(levels)))
         base = np.broadcast_to(0.0, change.shape) if _is_dummy(matrix[:, k]) else None
-        held = self.held_fixed(name)
-        note = f"holds {listing(held, 3)} fixed" if held else self._hidden_products(k)
-        return Move(
-            levels,
-            change,
-            base,
-            weighted_sd(matrix[:, k], self.weights) if np.ptp(matrix[:, k]) else 1.0,
-            note,
-            alone=True,
-        )
+        held, values = self.held_fixed(name), matrix[:, k]
+        note = f"holds {listing(held, 3)} fixed" if held else self._product_note(k)
+        sd = weighted_sd(values, self.weights) if np.ptp(values) else 1.0
+        coded = any(self.design.state.get(factor) is not None for factor in self.factors[k])
+        derived = held or coded or k in (product for *_, product in self._hidden_products)
+        return Move(levels, change, base, sd, note, alone=True, quantity=None if derived else _as_quantity(values))
 
     def held_fixed(self, name: str) -> list[str]:
         """The columns that share a variable with this one and do not move with it. A factor's levels do not count."""
@@ -166,20 +182,41 @@ class Covariates:
         slope[infinite] = 0.0
         count = infinite.any(axis=1).sum()
         note = f"leaves out the infinite slope of a term in {count:,} rows" if count else ""
-        return {variable: Move(columns, slope, None, weighted_sd(x, self.weights), note)} if slope.any() else {}
+        move = Move(columns, slope, None, weighted_sd(x, self.weights), note, quantity=_as_quantity(x))
+        return {variable: move} if slope.any() else {}
 
-    def _hidden_products(self, k: int) -> str:
-        """A note on columns of the table that are this one's square, or its product with another."""
-        matrix, names = self.design.matrix, self.design.names
-        if len(names) > 100:
-            return ""
-        some = matrix[np.argsort(np.abs(matrix[:, k]))[-16:]]
-        close = np.isclose((some[:, [k]] * some)[:, :, None], some[:, None, :], rtol=1e-5, atol=0).all(axis=0)
-        for j, product in np.argwhere(close):
-            if product not in (j, k) and np.allclose(matrix[:, k] * matrix[:, j], matrix[:, product], 1e-5, 0):
-                term = f"I({names[k]}**2)" if j == k else f"{names[k]}:{names[j]}"
+    def _product_note(self, k: int) -> str:
+        names = self.design.names
+        for first, second, product in self._hidden_products:
+            if first == k:
+                term = f"I({names[k]}**2)" if second == k else f"{names[k]}:{names[second]}"
                 return f"holds {names[product]} fixed; for the total slope, write {term} in its place"
         return ""
+
+    @functools.cached_property
+    def _hidden_products(self) -> list[tuple[int, int, int]]:
+        """Two columns and a third that is their product, though the formula does not say so, as expersq is."""
+        matrix, found = self.design.matrix, []
+        for k in range(matrix.shape[1] if matrix.shape[1] <= _MOST_SEARCHED else 0):
+            some = matrix[np.argpartition(np.abs(matrix[:, k]), -min(16, len(matrix)))[-16:]]
+            close = np.isclose((some[:, [k]] * some)[:, :, None], some[:, None, :], rtol=1e-5, atol=0).all(axis=0)
+            for j, product in np.argwhere(close):
+                if product not in (j, k) and np.allclose(matrix[:, k] * matrix[:, j], matrix[:, product], 1e-5, 0):
+                    found.append((k, int(j), int(product)))
+        return found
+
+
+def choose_terms(terms: Terms, reported: Sequence[str], known: Sequence[str]) -> list[str]:
+    """The `terms` option of a table or a plot as names. The default is those that are `reported`."""
+    given = reported if terms is None else terms
+    if not (names := list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]):
+        raise InputError("terms must name at least one term of the formula.")
+    return [check_choice("terms", name, known) for name in names]
+
+
+def _as_quantity(values: np.ndarray) -> np.ndarray | None:
+    """Two values are two kinds, however they are coded."""
+    return values if np.any((values > values.min()) & (values < values.max())) else None
 
 
 def _is_dummy(values: np.ndarray) -> bool:
