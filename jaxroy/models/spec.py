@@ -205,6 +205,8 @@ class Family(_Functions):
     # One named "auto" replaces the engine's.
     evidence: Mapping[str, Callable[..., tuple[float, float]]] = field(default_factory=dict)
     no_evidence: str = ""  # why it has no marginal likelihood, such as an improper prior
+    # Parameters that the data bound, as a smallest sale does a threshold. A sandwich says nothing of them.
+    keeps_as_sampled: tuple[str, ...] = ()
     has_constants: bool = False  # whether an entry of the draws may never vary, as on a correlation matrix's diagonal
     fewer_assumptions: str = "Transform the outcome, and compare"  # the advice when the likelihood misses the data
 

@@ -9,12 +9,14 @@ from benchmarks import Case
 
 
 def mroz() -> Any:
-    return jr.tobit(jr.example("mroz"), "hours ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6")
+    return jr.tobit(
+        jr.example("mroz"), "hours ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6", robust=False
+    )
 
 
 def pension() -> Any:
     terms = "choice + age + educ + female + black + married + wealth89 + prftshr"
-    return jr.tobit(jr.example("pension"), f"pctstck ~ {terms}", lower=0, upper=100)
+    return jr.tobit(jr.example("pension"), f"pctstck ~ {terms}", lower=0, upper=100, robust=False)
 
 
 def holloway() -> Any:

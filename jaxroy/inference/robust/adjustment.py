@@ -37,11 +37,9 @@ def robustify(
     family, modes = model.family, sampler.modes
     if model.survey.robust and not family.robustify:
         positions, modes, labels, spreads = adjust(model, sampler, positions, rng)
-        return (
-            Robustness(family.constrain(model, positions), spreads, tuple(check_widths(spreads, True))),
-            modes,
-            labels,
-        )
+        kept = {name: draws[name] for name in family.keeps_as_sampled if name in draws}
+        adjusted = family.constrain(model, positions) | kept
+        return Robustness(adjusted, spreads, tuple(check_widths(spreads, True))), modes, labels
     if family.robustify:
         found = family.robustify(model, draws, rng)
     else:

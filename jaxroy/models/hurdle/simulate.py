@@ -17,7 +17,7 @@ def simulate(
     n: int = 1000,
     covariates: int = 2,
     intercept: float = 0.25,
-    errors: str = "gamma",
+    errors: str = "lognormal",
     sigma: float = 0.75,
     informative: float = 1.0,
     clusters: int | None = None,
@@ -27,7 +27,7 @@ def simulate(
 
     Args:
         intercept: The probit's, which sets the share that takes part.
-        errors: The amount's law: "gamma", which the plain call fits, or "cragg" or "lognormal".
+        errors: The amount's law: "lognormal", "cragg", or "gamma", for which the true model is the plain call.
         sigma: Its scale; for "gamma", its SD over its mean.
         informative: How many times likelier the row with the highest error is to be sampled than that with the lowest.
             Any value but 1 adds the column `weight`, with which the true effects are averaged.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from jaxroy.models.findings import Finding
 from jaxroy.models.parts.figures import evenly, thin
@@ -36,9 +36,10 @@ def check_one_decision(model: TobitModel, draws: Draws, rng: np.random.Generator
     probit = means.slopes(rival.draw(4 * _DRAWS, rng), [Moves(move, None) for move in moves], some)[1]
     found = [effect.draws for effect in marginal_effects(model, thin(draws, _DRAWS), terms, places[some])]
     tobit = np.reshape(found, (-1, len(terms), len(found[0])))[1:].sum(axis=0)  # with any at_upper
-    variance = np.maximum(probit.var(axis=1) - tobit.var(axis=1), _LEAST_SHARE * probit.var(axis=1))
+    share = _LEAST_SHARE if model.data.units is None else 1.0  # with few units, neither variance is sure enough
+    variance = np.maximum(probit.var(axis=1) - tobit.var(axis=1), share * probit.var(axis=1))
     gaps = np.abs(probit.mean(axis=1) - tobit.mean(axis=1)) / np.sqrt(np.maximum(variance, 1e-300))
-    if gaps[worst := int(gaps.argmax())] < -ndtri(_LEVEL / 2 / len(terms)):
+    if gaps[worst := int(gaps.argmax())] < -stdtrit(len(rival.survey.shares) - 1, _LEVEL / 2 / len(terms)):
         yield Finding(_ONE_DECISION, "passed", "A probit alone gives like slopes for the chance of taking part")
         return
     result = "Whether and how much seem to be two decisions"

@@ -275,6 +275,7 @@ FAMILY = Family(
     clusters=_clusters,
     gibbs=samplers.gibbs,
     draw_prior=predict.draw_prior,
+    keeps_as_sampled=("threshold",),
     fewer_assumptions="Transform the outcome; or for a corner at zero, use jr.hurdle",
 )
 RESULTS = Results(

@@ -18,7 +18,7 @@ from tests.checks import assert_covers
 
 @pytest.fixture(scope="module")
 def farms():
-    table = jr.simulate("hurdle", n=1500, seed=1)
+    table = jr.simulate("hurdle", n=1500, errors="gamma", seed=1)
     rng = np.random.default_rng(0)
     return table.assign(radio=rng.integers(2, size=1500), region=rng.choice(list("abc"), 1500), land=np.exp(table.x2))
 
@@ -158,7 +158,7 @@ def test_a_plain_fit_imports_no_jax():
 def test_intervals_cover_and_are_no_wider_than_they_need_be(design):
     rows = []
     for seed in range(120):
-        table = jr.simulate("hurdle", n=600, seed=seed, **design)
+        table = jr.simulate("hurdle", n=600, errors="gamma", seed=seed, **design)
         fit = jr.sample(jr.hurdle(table, **table.attrs["model"]), chains=1, draws=400, seed=seed)
         for effect in effect_draws(fit, terms="x1"):
             errors = effect.draws - table.attrs["truth"][effect.name]

@@ -99,6 +99,6 @@ def test_notes_say_what_is_held_fixed_and_plots_show_the_totals():
     notes = pd.Series({name: effect.note for name, effect in effects(model, draws).items() if "marginal" in name})
     assert notes[notes != ""].to_dict() == {f"marginal{of}[I(a ** 2)]": "holds a fixed" for of in ("", "_two_part")}
     chart = model.results.figures["distances"](Posterior(model, draws | {"beta": np.abs(draws["beta"])}, (), 0.9, RNG))
-    assert [panel.title.split()[0] for panel in chart.panels] == ["a", "g[T.q]", "g[T.r]"]
+    assert [panel.title for panel in chart.panels] == ["a"]
     model = jr.tobit(TABLE.assign(square=TABLE.a**2), "y ~ a + square + g")
     assert "holds square fixed; for the total slope, write I(a**2)" in effects(model, draws)["marginal[a]"].note

@@ -13,7 +13,7 @@ def state(fit, check):
 
 
 def test_it_shows_the_two_part_slopes_and_warns_when_they_differ():
-    table = jr.simulate("hurdle", n=2000)
+    table = jr.simulate("hurdle", n=2000, errors="gamma")
     with pytest.warns(jr.JaxroyWarning, match=r"two decisions.*x1.*jr.hurdle"):
         fit = jr.sample(jr.tobit(table.assign(y=table.y + 3), "y ~ x1 + x2", lower=3), draws=500)
     found, hurdle = jr.effects(fit), jr.effects(jr.sample(jr.hurdle(table, "y ~ x1 + x2")))
@@ -43,6 +43,14 @@ def test_intervals_are_robust_unless_the_exact_posterior_is_asked_for():
     np.testing.assert_array_equal(plain.unadjusted.draws["beta"], exact.draws["beta"])
     assert jr.summary(plain).sd["beta[x1]"] / jr.summary(exact).sd["beta[x1]"] == pytest.approx(3**0.5, rel=0.15)
     assert jr.evidence(plain).equals(jr.evidence(exact))
+
+
+def test_a_sandwich_leaves_an_estimated_threshold_alone():
+    """The smallest sale bounds it, so its scores say nothing: adjusted, its 95% interval covered 77% of the time."""
+    table = jr.simulate("tobit", n=300, threshold=0.5)
+    fit = jr.sample(jr.tobit(table, "y ~ x1 + x2", threshold="estimate"), draws=250)
+    np.testing.assert_array_equal(fit.draws["threshold"], fit.unadjusted.draws["threshold"])
+    assert not np.allclose(fit.draws["beta"], fit.unadjusted.draws["beta"])
 
 
 def test_distances_are_for_quantities_and_say_when_they_leave_the_data(mroz_fit, holloway_fit):
