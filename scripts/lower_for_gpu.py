@@ -39,6 +39,7 @@ VARIANTS = {
         ({"n": 60, "family": "poisson"}, {}),
     ],
     "heckman": [({"n": 60}, {"nu": "estimate"})],
+    "hurdle": [({"n": 60, "errors": "cragg"}, {}), ({"n": 60}, {})],
     "panel_roy": [
         ({"n": 40, "periods": 3}, {"nu": "estimate", "covariance": "unrestricted"}),
         ({"n": 40, "periods": 3}, {"nu": math.inf, "covariance": "restricted"}),

@@ -35,7 +35,7 @@ def options(kind, terms="x + income + region", outcome="y", treatment=None):
         "roy": {"selection": f"{treatment} ~ z", "nu": math.inf},
         "panel_roy": {"selection": f"{treatment} ~ z", "unit": "unit", "time": "year", "nu": math.inf},
         "tobit": {},
-        "hurdle": {},
+        "hurdle": {"errors": "cragg"},
         "heckman": {"selection": f"{treatment} ~ z", "nu": math.inf},
         "twfe": {"treatment": treatment, "unit": "unit", "time": "year"},
     }

@@ -109,7 +109,7 @@ def test_units_change_nothing_that_the_sampler_sees(table, kind):
 @every_family
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_widest_scales(table, kind):
-    table["y"] += 0 if kind == "tobit" else np.sin(table.index)  # the other families warn of ties
+    table["y"] += 0 if kind in ("tobit", "hurdle") else np.sin(table.index)  # the other families warn of ties
     assert not build(kind, table.assign(y=table.y * 1e48, x=table.x * 1e-48)).warnings
     with pytest.raises(jr.InputError, match="x is never larger"):
         build(kind, table.assign(x=table.x * 1e-60))

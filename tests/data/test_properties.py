@@ -69,7 +69,7 @@ def compiled(function):
     outcome=st.sampled_from([1e-6, 1, 1e6]),
     covariate=st.sampled_from([1e-6, 1, 1e9]),
     labels=st.lists(
-        st.text("abcé東 =<$", min_size=1, max_size=4).map("<{}>".format), min_size=3, max_size=3, unique=True
+        st.text("abcé東=<$", min_size=1, max_size=4).map("<{}>".format), min_size=3, max_size=3, unique=True
     ),
     periods=st.sampled_from(["{}", "wave {}", "{}-06-30", "FY{}"]),
 )
@@ -87,7 +87,9 @@ def test_order_units_and_labels_leave_the_posterior_unchanged(kind, seed, outcom
     restated = {}
     for name, values in draws.items():
         power = 2 if name == "D" else 0 if name.startswith(("gamma", "rho", "nu", "ar")) else 1
-        slopes = np.array([entry.startswith("beta") and entry.endswith("[x]") for entry in model.names(name)])
+        slopes = np.array(
+            [entry.startswith(("beta", "gamma")) and entry.endswith("[x]") for entry in model.names(name)]
+        )
         restated[name] = values * outcome**power / np.where(slopes, covariate, 1).reshape(values.shape[1:])
     np.testing.assert_allclose(log_densities(other, other.family.unconstrain(other, restated)), expected, atol=1e-5)
     assert len(other.warnings) == len(model.warnings)

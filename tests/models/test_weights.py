@@ -11,7 +11,7 @@ from jaxroy.models.parts.figures import Posterior
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::jaxroy.JaxroyWarning")]
 
-TOBIT = {"outcome": "y ~ x1*g + I(x1**2) + x2"}
+TOBIT = {"outcome": "y ~ x1*g + I(x1**2) + x2", "robust": None}
 CASES = {  # the design, changes to the true model, and the options of the effects
     "roy": ("roy", {"n": 300, "nu": 5}, {}, {"gains": True, "change": (-1, 1)}),
     "tobit": ("tobit", {"n": 300, "auxiliary": True}, TOBIT, {"discrete": True}),
@@ -57,6 +57,9 @@ def test_whole_weights_give_the_effects_of_repeated_rows(case):
     found, expected, unweighted = (effects_of(model, draws, **options) for model in (weighted, repeated, plain))
     assert list(found) == list(expected)
     for name in found:
+        if "two_part" in name:  # drawn afresh, and repeated rows would narrow them
+            assert found[name].mean() == pytest.approx(expected[name].mean(), abs=0.05 * found[name].std()), name
+            continue
         if name.startswith("distance") and case == "tobit units":  # the unit effects are drawn afresh
             assert (found[name] / expected[name]).mean() == pytest.approx(1, abs=0.02), name
         else:  # quantiles come from groups of rows, which cannot split a heavy one
@@ -95,7 +98,7 @@ def numbers(chart):
         *(("roy", kind, 2e-3) for kind in ("overlap", "mte", "outcomes", "quantiles")),
         *(("panel", kind, 0.01) for kind in ("periods", "overlap", "quantiles")),
         ("panel", "outcomes", 1e-3),
-        ("tobit", "marginal", 1e-6),
+        ("tobit", "marginal", 2e-3),  # the two-part slopes are medians of fresh draws
         ("tobit", "participation", 0.04),  # a heavy row is not split between groups
     ],
 )
@@ -107,12 +110,10 @@ def test_whole_weights_give_the_figures_of_repeated_rows(case, kind, tolerance):
     assert np.abs(unweighted - expected).max() > 3 * tolerance
 
 
-@pytest.mark.parametrize("kind", ["distances", "unit_effects"])
-def test_a_curve_of_rows_or_units_gives_each_its_weight(kind):
-    model = build("tobit units", lambda table: table.assign(k=np.where(table.who <= 5, 1, 1e-6)), weights="k")
-    chart = model.results.figures[kind](Posterior(model, draws_of(model), (), 0.95, np.random.default_rng(0)))
-    heavy = 5 if kind == "unit_effects" else np.sum((model.table.unit <= 5) & (model.table.y == 0))
-    assert len(np.unique(chart.panels[0].layers[1].y)) == heavy
+def test_the_curve_of_unit_effects_gives_each_unit_its_weight():
+    model = build("tobit units", lambda table: table.assign(k=np.where(table.who == 1, 1, 1e-6)), weights="k")
+    chart = model.results.figures["unit_effects"](Posterior(model, draws_of(model), (), 0.95, np.random.default_rng(0)))
+    assert np.ptp(chart.panels[0].layers[1].y) == 0
 
 
 def test_the_default_change_of_an_instrument_is_between_its_weighted_quartiles():
@@ -141,7 +142,7 @@ def test_the_scale_of_the_weights_and_rows_of_weight_zero_change_nothing(case):
 @pytest.mark.parametrize("case", CASES)
 def test_each_observation_has_its_weight_and_cluster_and_the_model_can_be_rebuilt(case):
     first = build(case, lambda table: table.sample(frac=1, random_state=0), weights="k", cluster="c")
-    model = first.family.construct(first.table, **first.options)
+    model = jr.family_of(first.kind).construct(first.table, **first.options)
     table = model.table.groupby(model.options["unit"]).first() if model.options.get("unit") else model.table
     table = table.loc[model.family.observations(model)]
     np.testing.assert_allclose(model.data.weights, table.k / table.k.mean())

@@ -37,19 +37,19 @@ def with_likelihood(model: HurdleModel) -> HurdleModel:
         raise InputError(f"The outcome formula fits {info.outcome} exactly. Remove the term that it was computed from.")
     variance = scale**2 * squares / df if df > 0 else sd**2
     constant = (mean - centre) / scale * x.mean(axis=0)  # the coefficients that give the mean
-    laws, records = zip(
-        priors.normal_prior("gamma", spec.get("gamma"), info.whether.names, of_gamma, inner_sd=_GAMMA_SD),
-        priors.normal_prior("beta", spec.get("beta"), info.how_much.names, of_beta, constant),
-        priors.inverse_wishart_prior("sigma", spec.get("sigma"), 3.0, np.array([[variance]]), [scale]),
-        strict=True,
+    record: priors.Record = {}
+    gamma, record["gamma"] = priors.normal_prior("gamma", spec.get("gamma"), info.whether.names, of_gamma, 0, _GAMMA_SD)
+    beta, record["beta"] = priors.normal_prior("beta", spec.get("beta"), info.how_much.names, of_beta, constant)
+    sigma, record["sigma"] = priors.inverse_wishart_prior(
+        "sigma", spec.get("sigma"), 3.0, variance * np.eye(1), [scale]
     )
-    prior = Prior(laws[0], laws[1], laws[2], laws[2].log_constant())
+    prior = Prior(gamma, beta, sigma, sigma.log_constant())
     rows = Observations(z, x, takes_part, amount, log_unit)
     return dataclasses.replace(
         model,
         data=Data(rows, weights, prior, rough, np.ones(len(rough), bool), truncated),
         info=dataclasses.replace(info, bases=(of_gamma, of_beta), scale=scale),
-        prior=dict(zip(Parameters._fields, records, strict=True)),
+        prior=record,
         dims=model.dims | {"sigma": ()},
         family=FAMILY,
         measure=f"probabilities for {np.sum(~takes_part)} censored rows",  # as a Tobit's, so that they compare

@@ -10,7 +10,7 @@ from jaxroy.models.hurdle.terms import BothParts
 from jaxroy.models.parts.covariates import Terms
 from jaxroy.models.parts.distances import distance_chart, groups_by_shortfall
 from jaxroy.models.parts.figures import Posterior, by_weight, percent, spread, thin
-from jaxroy.models.parts.two_part_figures import MOST_TERMS, first_terms, participation_panel
+from jaxroy.models.parts.two_part_figures import MOST_TERMS, first_terms, numbered, participation_panel
 from jaxroy.models.parts.weights import equal_groups, weighted_mean
 from jaxroy.models.spec import Draws
 
@@ -83,7 +83,7 @@ def participation(posterior: Posterior) -> Chart:
     ]
     replicated, place = posterior.rng.normal(amounts, errors), np.arange(1, len(sellers) + 1)
     layers = [Estimates(place, *spread(replicated, posterior.level)), Marks(place, seen, tone=TREATED)]
-    ticks = {int(k): str(k) for k in place}
+    ticks = numbered(len(sellers))
     return Chart(
         "The two parts against the data",
         "The share that takes part, and the participants' mean amount, in equal groups by their fitted values, against "

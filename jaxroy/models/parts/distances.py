@@ -13,7 +13,7 @@ from jaxroy.data.panel import label
 from jaxroy.models.charts import MUTED, Chart, Curve, Estimates, Layer, NothingToShow, Panel, Rule
 from jaxroy.models.parts.covariates import Move
 from jaxroy.models.parts.figures import Posterior, percent, spread
-from jaxroy.models.parts.two_part_figures import first_terms
+from jaxroy.models.parts.two_part_figures import first_terms, numbered
 from jaxroy.models.parts.weights import equal_groups, weighted_mean
 from jaxroy.models.spec import Effect
 from jaxroy.numerics.arrays import Array
@@ -110,8 +110,7 @@ def distance_chart(
         edge = [_room(move, rows, weights)[side] for rows in groups]
         layers: list[Layer] = [Rule(y=0), Estimates(place, *found, name="distance")]
         layers.append(Curve(place, edge, name="edge of the data", tone=MUTED))
-        ticks = {int(k): str(k) for k in place}
-        panels.append(Panel(layers, "group, nearest first", "change needed", term, xticks=ticks))
+        panels.append(Panel(layers, "group, nearest first", "change needed", term, xticks=numbered(len(groups))))
     left_out = " Quantities whose slope may be zero are left out." * (len(sure) < len(quantities))
     return Chart(
         "Distance to market",

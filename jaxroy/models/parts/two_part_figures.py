@@ -31,4 +31,9 @@ def participation_panel(
         Estimates(place, *spread(replicated, posterior.level), name="predicted"),
         Marks(place, shares, name="observed", tone=TREATED),
     ]
-    return Panel(layers, "group, by fitted chance", ylabel, xticks={int(k): str(k) for k in place})
+    return Panel(layers, "group, by fitted chance", ylabel, xticks=numbered(len(groups)))
+
+
+def numbered(count: int) -> dict[float, str]:
+    """Ticks for so many groups."""
+    return {k: str(k) for k in range(1, count + 1)}

@@ -89,8 +89,8 @@ def tobit(
     known = (limits := check_limits(threshold, lower, upper)).threshold
     unit = None if unit is None else check_name("unit", unit)
     sampling = check_survey(weights, cluster, True if robust is None else robust, strata)
-    options = {"outcome": outcome, "auxiliary": auxiliary, "threshold": "estimate" if known is None else known}
-    options |= {"lower": limits.lower, "upper": limits.upper}
+    options: dict[str, Any] = {"outcome": outcome, "auxiliary": auxiliary}
+    options |= {"threshold": "estimate" if known is None else known, "lower": limits.lower, "upper": limits.upper}
     options |= {"unit": unit, "frontier": frontier, "prior": prior, "encoding": encoding} | vars(sampling)
     equations = _equations(outcome, auxiliary, unit, frontier)
     names = ["beta", "sigma", *["threshold"] * (known is None)]

@@ -169,8 +169,8 @@ def _finish(
         table["unit_effect"] = effects
     law, weights = outcome_law(p, ends[kept], floor), columns.get("weight", np.ones(len(table)))
     truth |= _true_effects(p, designs, values, effects, law, weights)
-    table, design = table.assign(**columns), survey.options or {"robust": False}
-    table.attrs = {"truth": {name: float(value) for name, value in truth.items()}, "model": model | design}
+    table, model = table.assign(**columns), model | (survey.options or dict[str, Any](robust=False))
+    table.attrs = {"truth": {name: float(value) for name, value in truth.items()}, "model": model}
     return table
 
 
