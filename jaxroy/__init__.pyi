@@ -39,8 +39,8 @@ from .output.arviz_export import to_arviz as to_arviz
 from .output.plots import plot as plot
 from .output.publication import table as table
 from .output.report import report as report
-from .output.storage import load as load
-from .output.storage import save as save
+from .output.saving import load as load
+from .output.saving import save as save
 from .runtime.precision import float64 as float64
 from .studies.run import study as study
 

@@ -70,6 +70,8 @@ def _without_evidence(model: Model) -> str:
     """Why its likelihood is no probability of the data; empty if it is one."""
     if isinstance(model.family.unconstrain, Lacks) and not model.family.evidence:
         return model.family.unconstrain.reason or "it has no density."
+    if model.family.no_evidence:
+        return model.family.no_evidence.rstrip(".") + "."
     survey, remedy = model.survey, "Compare such fits by jr.loo(fit), or refit without"
     if survey.weighted:
         return f"a likelihood weighted by {survey.weight_column} is no probability of the data. {remedy} weights."

@@ -82,7 +82,7 @@ def _leave_out(block: np.ndarray, efficiency: float, terms: str) -> tuple[np.nda
         result: Any = arviz.loo(container, pointwise=True, reff=efficiency)
     scores, shapes = np.array(getattr(result, terms)).ravel(), np.array(result.pareto_k).ravel()
     even = (span < _FLAT) | (span < _MILD) & ~(shapes <= result.good_k)
-    scores[even], shapes[even] = np.log(count) - logsumexp(-block[..., even], axis=(0, 1)), 0.0
+    scores[even], shapes[even] = (np.log(count) - logsumexp(-block, axis=(0, 1)))[even], 0.0
     return np.stack([scores, shapes, logsumexp(block, axis=(0, 1)) - np.log(count) - scores]), result
 
 

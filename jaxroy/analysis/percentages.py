@@ -21,9 +21,7 @@ _IF_A_LOG = 'If the outcome is a log, pass percent="log".'
 def check_percent(model: Model, percent: object) -> str:
     """What `percent` asks for: "log", "share" or nothing."""
     if isinstance(percent, str):
-        if check_choice("percent", percent, ("log", "share")) == "share" and model.results.log_ratios:
-            raise InputError('These effects are log ratios, so they are no share of a mean. Pass percent="log".')
-        return percent
+        return check_choice("percent", percent, ("log", "share"))
     if not check_flag("percent", percent):
         return ""
     if (logged := in_logs(model)) is None:

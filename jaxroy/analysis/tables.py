@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.analysis.percentages import check_percent, with_percentages
+from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_arguments, check_flag, check_number
 from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.models.findings import by_check
@@ -17,7 +18,9 @@ from jaxroy.runtime.precision import float64_if_jax
 
 def summary(fit: Fit, *, level: float = 0.95, detail: bool = False) -> pd.DataFrame:
     """The parameters' posterior, with a central interval at `level`. `detail` adds those with a value for each unit."""
-    return tabulate(parameter_draws(check_fit(fit), check_flag("detail", detail)), fit.shape, level, fit.independent)
+    if check_fit(fit).model.detail - fit.draws.keys() and detail is True:
+        raise InputError("The parameters of single units need the data. Load the fit with jr.load(path, data=...).")
+    return tabulate(parameter_draws(fit, check_flag("detail", detail)), fit.shape, level, fit.independent)
 
 
 @float64_if_jax()

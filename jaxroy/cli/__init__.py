@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", JaxroyWarning)  # each command prints them itself, once
             return arguments.run(arguments)
     except InputError as error:
-        print(f"jaxroy: error: {error}", file=sys.stderr)
+        message = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(error))
+        print(f"jaxroy: error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("jaxroy: interrupted", file=sys.stderr)

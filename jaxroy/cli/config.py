@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 import jaxroy
+from jaxroy.analysis.percentages import check_percent
 from jaxroy.data.errors import InputError, first_line, listing, nearest, shown
 from jaxroy.data.files.packing import local_path
 from jaxroy.data.files.toml import read_toml
-from jaxroy.data.options import check_flag, check_number
+from jaxroy.data.options import check_number
 from jaxroy.models import FAMILIES, family_of
 from jaxroy.models.spec import Lacks, Model
+from jaxroy.runtime.precision import float64_if_jax
 
 Keys = dict[str, inspect.Parameter]
 
@@ -49,9 +51,9 @@ def check_effects(model: Model, options: dict[str, Any]) -> None:
     options, rng = dict(options), np.random.default_rng(0)
     try:
         check_number("level", options.pop("level", 0.95), 0, 1)
-        check_flag("percent", options.pop("percent", False))
+        check_percent(model, options.pop("percent", False))
         if options:
-            with jaxroy.float64(), np.errstate(all="ignore"):
+            with float64_if_jax(), np.errstate(all="ignore"):
                 if model.equations:
                     draws = model.equations.draw(model, 8, rng)
                 elif isinstance(model.family.problem, Lacks):

@@ -4,14 +4,21 @@ import argparse
 import sys
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxroy.data.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxroy.inference.fit import Fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, help="a TOML file that names the data and the model")
     add_run_arguments(parser)
     parser.add_argument("--no-report", dest="report", action="store_false", help="do not write report.html")
+    parser.add_argument("--keep-data", action="store_true", help="put the rows that were used in posterior.nc")
 
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,18 +38,15 @@ def output_folder(arguments: argparse.Namespace) -> Path:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from jaxroy.output.folder import check_vacant, claim
+
     folder = output_folder(arguments)
-    _check_vacant(folder, arguments.force)  # now to spare the wait, and again under the lock
+    check_vacant(folder, arguments.force)  # now to spare the wait, and again under the lock
 
     began = time.perf_counter()
     from jaxroy.cli.config import build_model, check_effects, read_config
-    from jaxroy.inference.checkpoint import open_checkpoint
     from jaxroy.inference.resources import describe_devices, use_device
     from jaxroy.inference.sampling import check_settings, run_sampler, show_progress
-    from jaxroy.inference.wording import headline, terminal_table
-    from jaxroy.mcmc.driver import SamplerError
-    from jaxroy.models.wording import beside_2sls
-    from jaxroy.output.folder import claim
     from jaxroy.output.run import write_run
 
     config = read_config(arguments.config)
@@ -53,33 +57,46 @@ def run(arguments: argparse.Namespace) -> int:
         progress = show_progress(config.get("sampler", {}).get("progress"))
         check_effects(model, config.get("effects", {}))
         with claim(folder):
-            _check_vacant(folder, arguments.force)
-            checkpoint = open_checkpoint(folder / "checkpoint", model, settings, arguments.force)
-            print(f"Sampling on {describe_devices()}", file=sys.stderr)
-            try:
-                fit = run_sampler(model, settings, progress, checkpoint.chunks)
-            except SamplerError as error:
-                checkpoint.clear()  # resuming would only fail again
-                print(f"jaxroy: error: {error}", file=sys.stderr)
-                return 1
-            try:
-                table = write_run(fit, folder, config, seconds, report=arguments.report)
-            except InputError as error:
-                raise InputError(
-                    f"{error} The draws are kept: mend that, and the same command finishes the run."
-                ) from None
-            checkpoint.clear()
-        print(terminal_table(table, not fit.independent), headline(model, fit.pooled), sep="\n\n")
-        if fit.iv:
-            print(f"For the instrument's own estimand, {beside_2sls(fit.iv)}.")
-    for message in fit.warnings:
-        print(f"warning: {message}", file=sys.stderr)
+            check_vacant(folder, arguments.force)
+
+            def write(fit: "Fit") -> "pd.DataFrame":
+                return write_run(fit, folder, config, seconds, arguments.report, arguments.keep_data)
+
+            if model.equations:
+                table = write(fit := run_sampler(model, settings, progress))
+            else:
+                from jaxroy.inference.checkpoint import open_checkpoint
+                from jaxroy.mcmc.driver import SamplerError
+
+                checkpoint = open_checkpoint(folder / "checkpoint", model, settings, arguments.force)
+                print(f"Sampling on {describe_devices()}", file=sys.stderr)
+                try:
+                    fit = run_sampler(model, settings, progress, checkpoint.chunks)
+                except SamplerError as error:
+                    checkpoint.clear()  # resuming would only fail again
+                    print(f"jaxroy: error: {error}", file=sys.stderr)
+                    return 1
+                try:
+                    table = write(fit)
+                except InputError as error:
+                    kept = "The draws are kept: mend that, and the same command finishes the run."
+                    raise InputError(f"{error} {kept}") from None
+                checkpoint.clear()
+        _show(fit, table)
     print(f"Results are in {folder}", file=sys.stderr)
     return 0 if fit.converged else 3
 
 
-def _check_vacant(folder: Path, force: bool) -> None:
-    if (folder / "study.json").exists():
-        raise InputError(f"{folder} holds a study. Choose another --out.")
-    if (folder / "run.json").exists() and not force:
-        raise InputError(f"{folder} holds a finished run. Choose another --out, or replace it with --force.")
+def _show(fit: "Fit", table: "pd.DataFrame") -> None:
+    """The terminal, unlike the files, also names the rows that a warning is about."""
+    from jaxroy.data.files.writing import printable
+    from jaxroy.inference.wording import headline, terminal_table
+    from jaxroy.models.findings import told
+    from jaxroy.models.wording import beside_2sls
+
+    print(terminal_table(table, not fit.independent), printable(headline(fit.model, fit.pooled)), sep="\n\n")
+    print(printable(f"Estimator: {'; '.join(filter(None, [fit.estimator, str(fit.survey)]))}."))
+    if fit.iv:
+        print(f"For the instrument's own estimand, {beside_2sls(fit.iv)}.")
+    for message in told(fit.findings):
+        print(f"warning: {message}", file=sys.stderr)

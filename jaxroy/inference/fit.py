@@ -10,7 +10,7 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.files.writing import printable
 from jaxroy.inference import wording
 from jaxroy.models.findings import AGAINST_2SLS, Finding, warnings_of
-from jaxroy.models.spec import Draws, Model, Spread, TwoStage
+from jaxroy.models.spec import Draws, Lacks, Model, Spread, TwoStage
 from jaxroy.models.wording import beside_2sls, count
 
 
@@ -98,6 +98,8 @@ class Fit:
         how = count(chains * draws, "independent draw") if self.independent else how
         run = f"{self.model.kind} fit of {self.model.rows.used:,} rows: {printable(self.estimator)}, {how}"
         run += f"\n  {printable(wording.capitalised(survey))}." if (survey := str(self.survey)) else ""
+        if isinstance(self.model.results.headline, Lacks):
+            return run, "Its draws and summary only."
         beside = f" For the instrument's own estimand, {beside_2sls(self.iv)}." if self.iv else ""
         return run, printable(f"{wording.headline(self.model, self.pooled)}{beside}")
 

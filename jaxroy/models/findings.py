@@ -67,8 +67,13 @@ def doubts(findings: Iterable[Finding]) -> list[str]:
     return [clause if clause[1:2].isupper() else clause[:1].lower() + clause[1:] for clause in clauses]
 
 
-def announce(messages: Iterable[str | Finding], stacklevel: int = 3) -> None:
-    """Show each message, or each finding's warning, as a Python warning at the line of the user's code."""
+def told(messages: Iterable[str | Finding]) -> list[str]:
+    """Each message, or each finding's warning with its private part, for the user's own screen."""
     texts = (m if isinstance(m, str) else m.warning and f"{m.warning} {m.private}".rstrip() for m in messages)
-    for text in dict.fromkeys(filter(None, texts)):
-        warnings.warn(printable(text), JaxroyWarning, stacklevel=stacklevel)
+    return [printable(text) for text in dict.fromkeys(texts) if text]
+
+
+def announce(messages: Iterable[str | Finding], stacklevel: int = 3) -> None:
+    """Show them as Python warnings, at the line of the user's code."""
+    for text in told(messages):
+        warnings.warn(text, JaxroyWarning, stacklevel=stacklevel)

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxroy.data.errors import InputError, JaxroyWarning, listing
 from jaxroy.data.files.writing import plain
-from jaxroy.models import family_of
-from jaxroy.models.spec import Model
+from jaxroy.data.options import check_arguments
+from jaxroy.models import FAMILIES, family_of
+from jaxroy.models.spec import Draws, Model
 
 # By option and its value: the parameter that it adds, and the option's value in a model that went without.
 _AUTOMATIC = {
@@ -23,30 +24,41 @@ _AUTOMATIC = {
 _BEFORE = {"ties": "keep", "family": "linear"}  # what a fit had, if it was saved before the option existed
 
 
-def rebuilt(stored: Model, **changes: object) -> Model:
-    """The model from the rows, options and prior of `stored`, with `changes` to its options.
+def from_format1(stored: Model, draws: Draws) -> tuple[Model, Draws]:
+    """A model and draws that give the effects which a file of format 1 reported."""
+    if stored.kind not in FAMILIES:
+        from jaxroy.models.custom.family import LOADED
 
-    Raises InputError if this version would give it other rows, parameters, labels or priors.
-    """
+        return dataclasses.replace(stored, family=LOADED[0], results=LOADED[1]), draws
+    return family_of(stored.kind).from_format1(stored, draws) or (rebuilt(stored), draws)
+
+
+def rebuilt(stored: Model, **changes: object) -> Model:
+    """The model of a file of format 1, from its rows, options and prior, with `changes` to its options."""
     takes = inspect.signature(family_of(stored.kind).construct).parameters
     before = {key: value for key, value in _BEFORE.items() if key in takes and key not in stored.options}
-    options = stored.options | before | changes
-    try:
-        model = _construct(stored, options)
-        if _difference(stored, model, tolerance=0) and stored.prior:
-            with contextlib.suppress(InputError):  # as when the prior names a term that is gone, which is said below
-                model = _construct(stored, _pinned(stored, options))
-    except TypeError as error:  # an option that this version lacks
-        raise InputError(str(error)) from None
-    if difference := _difference(stored, model, tolerance=1e-6):
-        raise InputError(difference)
-    return dataclasses.replace(model, options=model.options | options, prior=stored.prior, rows=stored.rows)
+    stored = dataclasses.replace(stored, options=stored.options | before | changes)
+    return as_fitted(stored, constructed(stored, stored.table))
 
 
-def _construct(stored: Model, options: dict[str, Any]) -> Model:
+def constructed(stored: Model, data: object, **changes: object) -> Model:
+    """What the constructor now makes of `data`, under the saved options."""
+    construct, options = family_of(stored.kind).construct, stored.options | changes
+    check_arguments(f"jr.{stored.kind}", options, construct, skip=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxroyWarning)
-        return family_of(stored.kind).construct(stored.table, **options)
+        return construct(data, **options)
+
+
+def as_fitted(stored: Model, model: Model) -> Model:
+    """`model` under the saved prior. Raises InputError if it has other rows, parameters or labels than `stored`."""
+    if stored.prior and "prior" in stored.options and _difference(stored, model, tolerance=0):
+        with contextlib.suppress(InputError):  # as when the prior names a term that is gone, which is said below
+            data = stored.table if model.source is None else model.source
+            model = constructed(stored, data, **_pinned(stored, stored.options))
+    if difference := _difference(stored, model, tolerance=1e-6):
+        raise InputError(difference)
+    return dataclasses.replace(model, options=model.options | stored.options, prior=stored.prior, rows=stored.rows)
 
 
 def _pinned(stored: Model, options: dict[str, Any]) -> dict[str, Any]:

@@ -44,6 +44,7 @@ EQUATIONS: dict[str, tuple[str, dict[str, str]]] = {
     "delta": ("Frontier", {}),
 }
 UNTABULATED = ("effect",)  # parameters that the effects already average, as an event study does its cells
+DETAILED_DIMENSIONS = {"unit", "period", "unidentified_cell", "level"}  # in format 1, those of `Model.detail`
 _SPLITTING = {"by", "violation"}  # the options of `effects` that add averages with brackets
 _NEVER_ZERO = re.compile(r"sigma\w*|nu|pool_sd|D|y[01]|share_gaining")
 

@@ -12,7 +12,7 @@ from jaxroy.data.options import check_flag
 from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Lacks
-from jaxroy.output.storage import AXES, Group, sampled_groups
+from jaxroy.output.saving.netcdf import AXES, Group, sampled_groups
 
 _ORDINARY = 1e9  # the most bytes that a group of draws by rows takes unasked
 
@@ -33,12 +33,13 @@ def to_arviz(
     import xarray
 
     model, rng, groups = check_fit(fit).model, seeded(fit, seed), sampled_groups(fit)
-    if not isinstance(model.family.pointwise, Lacks) or log_likelihood or posterior_predictive:
-        observed, labels = model.results.observed(model), held_out(model)
+    scored = not isinstance(model.family.pointwise, Lacks) or bool(log_likelihood)
+    if scored or posterior_predictive or model.equations and not isinstance(model.results.observed, Lacks):
+        observed, labels = model.results.observed(model), held_out(model) if scored else model.table.index
         names = {name: f"{name}_" if name in (*AXES, "row", "unit", "cluster") else name for name in observed}
         counts, rows = {axis: groups["posterior"][axis] for axis in AXES}, len(model.table)
         groups["observed_data"] = {names[name]: (("row",), values) for name, values in observed.items()}
-        if _wanted("log_likelihood", log_likelihood, fit, len(labels), "jr.loo(fit)"):
+        if scored and _wanted("log_likelihood", log_likelihood, fit, len(labels), "jr.loo(fit)"):
             terms = np.hstack(list(log_likelihood_blocks(fit))).reshape(*fit.shape, -1)
             axis = "cluster" if model.options.get("cluster") else "row" if len(labels) == rows else "unit"
             units: Group = {} if axis == "row" else {axis: ((axis,), np.asarray(labels.to_flat_index()))}

@@ -41,6 +41,8 @@ def test_a_released_file_gives_what_it_reported(path):
     assert_holds(jr.effects(fit), expected["effects"])
     assert fit.model.results.headline(fit.model, fit.pooled).name in jr.effects(fit).index
     assert f"fit of {expected['rows']:,} rows" in repr(fit)
+    if path.stem.startswith("1-"):  # which kept no findings
+        assert "passed" not in set(jr.checks(fit).state) and "unchecked" in set(jr.checks(fit).state)
     assert "Observations" in jr.table(fit)
 
 

@@ -4,7 +4,10 @@ import decimal
 import functools
 import json
 import math
+import pickle
 import shutil
+import subprocess
+import sys
 import types
 from pathlib import Path
 
@@ -16,8 +19,13 @@ import pandas as pd
 import pytest
 
 import jaxroy as jr
+from jaxroy.data.files.writing import plain
 from jaxroy.models import rebuilding
 from jaxroy.output import arviz_export
+from jaxroy.output.plots import build_chart
+from jaxroy.output.saving import parquet
+from jaxroy.output.saving.fingerprint import identify
+from jaxroy.output.saving.format1_columns import decode
 from jaxroy.runtime.batching import map_draws
 from tests.results.awkward import cut_short
 
@@ -25,18 +33,92 @@ pytestmark = pytest.mark.portable
 FORMATS = Path(__file__).parent / "formats"
 
 
-def test_a_saved_fit_gives_the_same_results(roy_fit, roy_table, tmp_path):
+def test_a_saved_fit_gives_its_results_without_the_data_or_the_models_code(roy_fit, tmp_path):
     jr.save(roy_fit, tmp_path / "fit.nc")
     loaded = jr.load(tmp_path / "fit.nc")
-    for result in (jr.summary, jr.effects, lambda fit: jr.predict(fit, roy_table.head(3))):
+    for result in (jr.summary, jr.effects, jr.checks, functools.partial(jr.effects, level=0.8, percent="log")):
         pd.testing.assert_frame_equal(result(loaded), result(roy_fit))
     assert (loaded.warnings, loaded.modes, loaded.settings) == (roy_fit.warnings, roy_fit.modes, roy_fit.settings)
+    assert repr(loaded) == repr(roy_fit) and jr.table(loaded, stars=True) == jr.table(roy_fit, stars=True)
+    for kind in ("effects", "mte", "overlap", "ppc", "trace"):
+        for level in (0.95, 0.9):
+            np.testing.assert_equal(
+                *(plain(dataclasses.asdict(build_chart(fit, kind, level, {}))) for fit in (loaded, roy_fit))
+            )
+    assert jr.summary(pickle.loads(pickle.dumps(loaded))).equals(jr.summary(roy_fit))
+    code = f"""import sys, jaxroy as jr
+fit = jr.load({str(tmp_path / "fit.nc")!r})
+print(fit, jr.effects(fit), jr.table(fit), jr.checks(fit))
+jr.save(fit, {str(tmp_path / "again.nc")!r})
+sys.exit(any(name == "jax" or name.startswith("jaxroy.models.roy") for name in sys.modules))"""
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    assert jr.effects(jr.load(tmp_path / "again.nc")).equals(jr.effects(roy_fit))
 
 
-def test_arviz_reads_the_file_and_the_export(roy_fit, tmp_path):
-    jr.save(roy_fit, tmp_path / "fit.nc")
+@pytest.fixture(scope="module")
+def saved(roy_fit, tmp_path_factory):
+    jr.save(roy_fit, path := tmp_path_factory.mktemp("saved") / "fit.nc")
+    return path
+
+
+def test_what_needs_the_rows_says_how_to_give_them(saved, tmp_path):
+    fit = jr.load(saved)
+    needy = [jr.predict, jr.posterior_predictive, jr.evidence, jr.sensitivity, jr.loo, lambda fit: jr.sample(fit.model)]
+    needy += [lambda fit: jr.effects(fit, by="x1"), lambda fit: jr.plot(fit, "mte", level=0.5)]
+    for function in (*needy, lambda fit: jr.save(fit, tmp_path / "fit.nc", data=True)):
+        with pytest.raises(jr.InputError, match=r"jr.load\(path, data="):
+            function(fit)
+    with pytest.raises(jr.InputError, match="Did you mean 'by'"):
+        jr.effects(fit, bye="x1")
+
+
+def test_the_table_or_its_file_restores_the_rest(saved, roy_fit, roy_table, tmp_path):
+    roy_table.to_csv(tmp_path / "data.csv", index=False)
+    roy_table.to_stata(tmp_path / "data.dta", write_index=False)
+    jr.save(roy_fit, tmp_path / "whole.nc", data=True)
+    sources = [roy_table, roy_table[::-1].assign(other=1), tmp_path / "data.csv", str(tmp_path / "data.dta")]
+    expected = jr.predict(roy_fit, roy_table.head(3))
+    for fit in (*(jr.load(saved, data=source) for source in sources), jr.load(tmp_path / "whole.nc")):
+        pd.testing.assert_frame_equal(jr.predict(fit, roy_table.head(3)), expected)
+        assert jr.checks(fit).equals(jr.checks(roy_fit))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda table: table[1:], "would use 399 of them, and the fit used 400"),
+        (lambda table: table.assign(y=table.y + (table.index == 7) / 1000), "values of y differ"),
+        (lambda table: table.assign(z=table.z.to_numpy()[::-1]), "their values differ"),
+        (lambda table: table.drop(columns="x2"), "no column 'x2'"),
+    ],
+)
+def test_other_rows_are_refused(change, message, saved, roy_table):
+    with pytest.raises(jr.InputError, match=message):
+        jr.load(saved, data=change(roy_table))
+
+
+def test_a_released_file_takes_other_columns_from_its_own_rows_alone():
+    fit = jr.load(FORMATS / "1-roy.nc")
+    table = fit.model.table.assign(site=["north", "south"] * 200)
+    assert "ate[site=north]" in jr.effects(jr.load(FORMATS / "1-roy.nc", data=table), by="site").index
+    with pytest.raises(jr.InputError, match="not the rows that were fitted"):
+        jr.load(FORMATS / "1-roy.nc", data=table[1:])
+
+
+def test_kept_rows_that_no_longer_give_the_model_leave_its_tables(roy_fit, tmp_path, monkeypatch):
+    fit = cut_short(roy_fit, 2, 10)
+    jr.save(fit, tmp_path / "fit.nc", data=True)
+    monkeypatch.setattr(rebuilding, "family_of", lambda kind: types.SimpleNamespace(construct=lambda data: None))
+    with pytest.warns(jr.JaxroyWarning, match="anything more needs a new fit"):
+        loaded = jr.load(tmp_path / "fit.nc")
+    assert jr.effects(loaded).equals(jr.effects(fit)) and loaded.model.table.equals(fit.model.table)
+
+
+def test_arviz_reads_the_file_and_the_export(roy_fit, saved):
+    effects = arviz.from_netcdf(saved)["effects"]["effects"]
+    assert float(effects.sel(effect="ate").mean()) == pytest.approx(jr.effects(roy_fit).loc["ate", "mean"])
     for data in (
-        arviz.from_netcdf(tmp_path / "fit.nc"),
+        arviz.from_netcdf(saved),
         jr.to_arviz(roy_fit, log_likelihood=False, posterior_predictive=False),
     ):
         np.testing.assert_array_equal(data.posterior["gamma"].sel(selection_term="z"), roy_fit.draws["gamma"][..., 3])
@@ -53,46 +135,46 @@ def test_every_kind_of_column_and_index_survives(roy_table, tmp_path):
         day=pd.date_range("2020-01-01", periods=400, tz="Europe/Paris"),
         complete=np.where(roy_table.d, rng.choice(["yes", "no"], 400), None),
     ).set_axis([f"row {i}" for i in range(400)])
-    options = {"id": "day", "complete": "complete", "prior": {"gamma": {"sd": np.array([2.0, 3.0])}}}
+    options = {"errors": "joint", "id": "day", "complete": "complete", "prior": {"gamma": {"sd": np.array([2.0, 3.0])}}}
     model = jr.roy(table, ("y ~ size + place", "y ~ flag + center(x2)"), "d ~ z", **options)
-    draws = {name: value[None] for name, value in model.family.draw_prior(model, 5, rng).items()}
-    jr.save(jr.Fit(model, draws, {}, {"chains": 1, "draws": 5, "seed": 0}, {}, (), (), False, {}), tmp_path / "fit.nc")
+    jr.save(made_up(model), tmp_path / "fit.nc", data=True)
     loaded = jr.load(tmp_path / "fit.nc").model
     pd.testing.assert_frame_equal(loaded.table, model.table, check_dtype=False, check_index_type=False)
     assert (loaded.coords, loaded.prior) == (model.coords, model.prior)
     np.testing.assert_array_equal(loaded.data.layout.columns, model.data.layout.columns)
 
 
-def test_other_files_are_refused(roy_fit, tmp_path):
+def test_other_files_are_refused(saved, tmp_path):
     path = tmp_path / "fit.nc"
     with pytest.raises(jr.InputError, match="no saved fit"):
         jr.load(path)
     path.write_text("name,mean")
     with pytest.raises(jr.InputError, match="not a fit saved by jaxroy"):
         jr.load(path)
-    jr.save(roy_fit, path)
+    shutil.copy(saved, path)
     with h5py.File(path, "a") as file:
         file.attrs["jaxroy_format"] = 99
     with pytest.raises(jr.InputError, match="newer jaxroy"):
         jr.load(path)
 
 
-def test_a_failed_save_leaves_the_old_file(roy_fit, tmp_path):
-    jr.save(roy_fit, tmp_path / "fit.nc")
-    broken = dataclasses.replace(roy_fit, draws=roy_fit.draws | {"rho0": np.zeros(3)})
+def test_a_failed_save_leaves_the_old_file(saved, tmp_path):
+    fit = jr.load(shutil.copy(saved, tmp_path / "fit.nc"))
+    broken = dataclasses.replace(fit, draws=fit.draws | {"rho0": np.zeros(3)})
     with pytest.raises(ValueError):
         jr.save(broken, tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
     assert jr.load(tmp_path / "fit.nc").shape == (4, 1000)
 
 
-def test_a_write_cut_short_by_the_system_is_one_error(roy_fit, tmp_path):
+def test_a_write_cut_short_by_the_system_is_one_error(saved, tmp_path):
+    fit = jr.load(saved)
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
     try:
         with pytest.raises(jr.InputError, match="Cannot write .*fit.nc: File too large"):
-            jr.save(roy_fit, tmp_path / "fit.nc")
+            jr.save(fit, tmp_path / "fit.nc")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list(tmp_path.iterdir())
@@ -149,18 +231,28 @@ KINDS = [
 ]
 
 
+def table_of(values):
+    return pd.DataFrame({"column": pd.Series(values.to_flat_index(), dtype=values.dtype)}).set_axis(values)
+
+
+@pytest.mark.parametrize("place", range(len(KINDS)), ids=lambda place: str(KINDS[place].dtype))
+def test_an_index_or_column_of_format_1_is_read_as_it_was_saved(place):
+    stored, about = json.loads((FORMATS / "columns-1.txt").read_text().splitlines()[place])
+    pd.testing.assert_index_equal(decode(stored, about), KINDS[place], exact="equiv")
+
+
 @pytest.mark.parametrize("values", KINDS, ids=lambda values: str(values.dtype))
-def test_an_index_or_column_loads_as_it_was_saved(values, roy_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxroy.output.storage.rebuild", lambda stored, draws: (stored, draws))
-    table = pd.DataFrame({"column": pd.Series(values.to_flat_index(), dtype=values.dtype)}).set_axis(values)
-    jr.save(dataclasses.replace(roy_fit, model=dataclasses.replace(roy_fit.model, table=table)), tmp_path / "fit.nc")
-    pd.testing.assert_frame_equal(jr.load(tmp_path / "fit.nc").model.table, table, check_exact=True)
+def test_any_index_or_column_can_be_kept_and_is_known_again(values):
+    table = table_of(values)
+    kept = parquet.decode(parquet.encode(table))
+    assert identify(kept) == identify(table) and len(kept.index) == 3 and kept.index.nlevels == values.nlevels
+    assert (kept.dtypes == "category").equals(table.dtypes == "category")
 
 
 def test_a_multiindex_still_aligns_after_loading(roy_fit, roy_table, tmp_path):
-    table = roy_table.set_axis(pd.MultiIndex.from_product([range(200), DAYS[:2].tz_localize(ZONES[1])]))
-    fit = dataclasses.replace(roy_fit, model=jr.roy(table, **roy_fit.model.options))
-    jr.save(fit, tmp_path / "fit.nc")
+    table = roy_table.set_axis(pd.MultiIndex.from_product([range(200), DAYS[:2].tz_localize(ZONES[0])]))
+    fit = dataclasses.replace(cut_short(roy_fit, 2, 5), model=jr.roy(table, **roy_fit.model.options))
+    jr.save(fit, tmp_path / "fit.nc", data=True)
     loaded = jr.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(jr.predict(loaded, draws=4), jr.predict(fit, draws=4))
     pd.testing.assert_series_equal(table.y.loc[loaded.model.table.index], table.y)
@@ -191,7 +283,7 @@ def log_priors(fit):
 def test_a_released_file_keeps_its_prior_when_the_defaults_change(kind, monkeypatch):
     fit = jr.load(FORMATS / f"1-{kind}.nc")
     with_other_defaults(monkeypatch, kind)
-    assert fit.model.family.construct(fit.model.table, **fit.model.options).prior != fit.model.prior
+    assert jr.family_of(kind).construct(fit.model.table, **fit.model.options).prior != fit.model.prior
     later = jr.load(FORMATS / f"1-{kind}.nc")
     assert (later.model.prior, later.model.options) == (fit.model.prior, fit.model.options)
     assert log_priors(later) == pytest.approx(log_priors(fit), rel=1e-9)
@@ -202,25 +294,17 @@ def test_a_released_file_keeps_its_prior_when_the_defaults_change(kind, monkeypa
 )
 def test_the_saved_prior_keeps_its_correlations_on_nearly_collinear_terms(prior, roy_table, tmp_path, monkeypatch):
     table = roy_table.assign(year=2000 + np.arange(400) % 9)
-    fit = made_up(jr.roy(table, "y ~ x1 + year + I(year**2)", "d ~ z", prior=prior))
+    fit = made_up(jr.roy(table, "y ~ x1 + year + I(year**2)", "d ~ z", errors="joint", prior=prior))
     jr.save(fit, tmp_path / "fit.nc")
     with_other_defaults(monkeypatch, "roy")
-    jr.save(jr.load(tmp_path / "fit.nc"), tmp_path / "again.nc")
+    jr.save(jr.load(tmp_path / "fit.nc", data=table), tmp_path / "again.nc", data=True)
     assert log_priors(jr.load(tmp_path / "again.nc")) == pytest.approx(log_priors(fit), rel=1e-7)
 
 
-def test_a_choice_that_the_draws_show_is_kept(roy_fit, roy_table, tmp_path, monkeypatch):
-    options = roy_fit.model.options | {"nu": "estimate"}
-    jr.save(dataclasses.replace(roy_fit, model=dataclasses.replace(roy_fit.model, options=options)), tmp_path / "n.nc")
-    assert jr.load(tmp_path / "n.nc").model.family and "nu" not in jr.load(tmp_path / "n.nc").model.dims
-
-    def choosy(data, ties="auto", **options):
-        return jr.roy(data, **options | ({} if ties == "keep" else {"nu": math.inf}))
-
-    jr.save(made_up(jr.roy(roy_table, **options)), tmp_path / "t.nc")
-    monkeypatch.setattr(rebuilding, "family_of", lambda kind: types.SimpleNamespace(construct=choosy))
-    model = jr.load(tmp_path / "t.nc").model
-    assert model.family and "nu" in model.dims
+def test_a_choice_that_the_draws_show_is_kept(roy_fit, roy_table, tmp_path):
+    model = dataclasses.replace(roy_fit.model, options=roy_fit.model.options | {"nu": "estimate", "errors": "joint"})
+    jr.save(dataclasses.replace(cut_short(roy_fit, 2, 5), model=model), tmp_path / "fit.nc")
+    assert jr.load(tmp_path / "fit.nc", data=roy_table).model.dims == roy_fit.model.dims
 
 
 def refused(record, file):

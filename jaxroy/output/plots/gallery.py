@@ -9,7 +9,8 @@ from jaxroy.models.charts import Chart, NothingToShow
 from jaxroy.output.plots import build_chart
 from jaxroy.output.plots.generic import CHARTS, slopes
 
-CHECKS = ("ppc", "trace", "rank")
+_FROM_ROWS = "ppc"
+CHECKS = (_FROM_ROWS, "trace", "rank")
 _UNITS = "units"  # the option that asks for single units
 
 
@@ -23,8 +24,17 @@ class Attempt(NamedTuple):
 
 def report_kinds(fit: Fit) -> list[str]:
     """The model's own come first, since a reader comes for those."""
-    own = [kind for kind in fit.model.results.figures if kind not in CHARTS]
-    return [*own, "posterior", *["coefficients"] * bool(slopes(fit.model)), *CHECKS[: 1 if fit.independent else 3]]
+    chains = () if fit.independent else CHECKS[1:]
+    return [*_own_kinds(fit), "posterior", *["coefficients"] * bool(slopes(fit.model)), _FROM_ROWS, *chains]
+
+
+def kept_kinds(fit: Fit) -> list[str]:
+    """Those that cannot be drawn again from the draws alone."""
+    return [*_own_kinds(fit), _FROM_ROWS]
+
+
+def _own_kinds(fit: Fit) -> list[str]:
+    return [kind for kind in fit.model.results.figures if kind not in CHARTS]
 
 
 def options_for(fit: Fit, kind: str, asked: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A table's column or index as a netCDF array and a JSON description, and back again as it was.
+"""A table's column or index, from the netCDF array and the JSON description that format 1 has for it.
 
 The array is numbers or strings, which any program can read. Where those lose something, as with tuples, periods or
 large integers beside a missing value, the description also lists the `values`, each as JSON or as [type, parts...].
@@ -19,7 +19,6 @@ import pandas as pd
 About = dict[str, Any]
 
 _SINGLETONS = {"NA": pd.NA, "NaT": pd.NaT, "nan": np.nan, "inf": np.inf, "-inf": -np.inf}
-_UNSTORABLE = re.compile("[\0\ud800-\udfff]")  # in a netCDF string
 _READERS: dict[str, Callable[..., Any]] = {
     "singleton": _SINGLETONS.__getitem__,
     "tuple": lambda *items: items,
@@ -33,33 +32,6 @@ _READERS: dict[str, Callable[..., Any]] = {
     "Decimal": decimal.Decimal,
     "UUID": uuid.UUID,
 }
-
-
-def encode(column: pd.Index) -> tuple[np.ndarray, About]:
-    about: About = {"name": column.name if isinstance(column.name, str) else None, "label": _describe(column.name)}
-    if isinstance(column, pd.MultiIndex):
-        stored, flat = encode(column.to_flat_index())
-        return stored, flat | {"names": _describe(tuple(column.names)), "parts": list(map(str, column.dtypes))}
-    if isinstance(column, pd.CategoricalIndex):
-        levels, of = encode(column.categories)
-        return column.codes, about | {"type": "category", "levels": levels, "of": of, "ordered": bool(column.ordered)}
-    if isinstance(column, pd.DatetimeIndex | pd.TimedeltaIndex):
-        about["frequency"] = column.freqstr
-    if isinstance(column, pd.DatetimeIndex):
-        zone = _zone_name(column.tz)
-        return column.asi8, about | {"type": "date", "dtype": f"datetime64[{column.unit}]", "zone": zone}
-    missing = np.flatnonzero(column.isna())
-    if column.dtype.kind in "biuf":
-        exact = isinstance(column.dtype, np.dtype) or not len(missing)
-        stored = column.to_numpy() if exact else column.to_numpy(float, na_value=np.nan)
-        about |= {"type": "number", "dtype": str(stored.dtype)}
-    else:
-        values = column.to_numpy(object)
-        exact = pd.api.types.infer_dtype(values) == "string" and not _UNSTORABLE.search("".join(map(str, values)))
-        stored = np.array([str(value) if exact else _UNSTORABLE.sub("?", str(value)) for value in values], dtype=object)
-        about |= {"type": "text", "missing": missing}
-    about["pandas"] = str(column.dtype)
-    return stored, about if exact else about | {"values": [_describe(value) for value in column]}
 
 
 def decode(stored: Any, about: About) -> pd.Index:
@@ -99,43 +71,8 @@ def _typed(column: pd.Index, dtype: str) -> pd.Index:
     return typed if typed.hasnans == column.hasnans else column  # pandas 2 would spell a missing "str" out
 
 
-def _describe(value: Any) -> Any:
-    match value:
-        case _ if value is pd.NA or value is pd.NaT:
-            return ["singleton", str(value).strip("<>")]
-        case datetime.datetime() | np.datetime64():
-            instant = pd.Timestamp(value)
-            return ["instant", instant.isoformat(), _zone_name(instant.tz)]
-        case datetime.timedelta() | np.timedelta64():
-            duration = pd.Timedelta(value)
-            return ["duration", int(duration.asm8.view("int64")), duration.unit]
-        case np.bool_() | np.integer() | np.floating() if value.dtype.itemsize <= 8:
-            return _describe(value.item())
-        case float() if not np.isfinite(value):
-            return ["singleton", str(value)]
-        case None | str() | int() | float():
-            return value
-        case tuple():
-            return ["tuple", *map(_describe, value)]
-        case pd.Period():
-            return ["period", value.ordinal, value.freqstr]
-        case pd.Interval():
-            return ["interval", _describe(value.left), _describe(value.right), value.closed]
-        case bytes():
-            return ["bytes", value.hex()]
-        case datetime.date() | datetime.time() | decimal.Decimal() | uuid.UUID() if type(value).__name__ in _READERS:
-            return [type(value).__name__, str(value)]
-    return str(value)  # a saved fit holds no code, so an object of any other class comes back as its label
-
-
 def _read(described: Any) -> Any:
     return _READERS[described[0]](*map(_read, described[1:])) if isinstance(described, list) else described
-
-
-def _zone_name(zone: datetime.tzinfo | None) -> str | None:
-    if isinstance(zone, datetime.timezone):
-        zone = datetime.timezone(zone.utcoffset(None))  # without any name of its own
-    return None if zone is None else str(zone)
 
 
 def _zone(name: str) -> datetime.tzinfo:
