@@ -1,6 +1,11 @@
 import errno
+import functools
 import json
+import os
 import pathlib
+import re
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -10,7 +15,8 @@ from jaxroy.cli import config as configs
 from jaxroy.cli import main
 from jaxroy.inference import predictive_check
 
-MODEL = '[model]\nkind = "roy"\noutcome = "y ~ x1 + x2"\nselection = "d ~ x1 + x2 + z"\nnu = inf\n'
+PLAIN = '[model]\nkind = "roy"\noutcome = "y ~ x1 + x2"\nselection = "d ~ x1 + x2 + z"\n'
+MODEL = PLAIN + "nu = inf\n"
 COLUMNS = ["name", "mean", "sd", "lower", "median", "upper", "mcse", "ess_bulk", "ess_tail", "r_hat", "inefficiency"]
 
 
@@ -42,9 +48,58 @@ def test_fit_writes_its_files(fit, tmp_path, capsys):
 
 
 def test_a_finished_run_is_replaced_only_by_force(fit, capsys):
+    fit = functools.partial(fit, config=PLAIN)
     assert [fit(), fit()] == [0, 2]
     assert "--force" in capsys.readouterr().err
     assert fit("--force") == 0
+
+
+@pytest.mark.parametrize("name", ["posterior.nc", "summary.csv", "effects.csv", "report.html"])
+def test_a_file_that_no_run_wrote_is_spared(name, fit, tmp_path, capsys):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / name).write_text("mine")
+    assert fit(config=PLAIN) == 2 and f"holds {name}" in capsys.readouterr().err
+    assert contents(tmp_path / "out") == {name: b"mine"}
+
+
+def test_a_run_that_was_killed_while_its_files_moved_in_is_finished(fit, tmp_path):
+    (tmp_path / "out/.new.partial").mkdir(parents=True)
+    for name in ("posterior.nc", ".new.partial/run.json"):
+        (tmp_path / "out" / name).write_text("half")
+    assert fit(config=PLAIN) == 0 and jr.load(tmp_path / "out").model.rows.used == 400
+
+
+def test_a_forced_run_keeps_permissions_and_links(fit, tmp_path):
+    out, paper = tmp_path / "out", tmp_path / "paper.csv"
+    assert fit(config=PLAIN) == 0
+    (out / "posterior.nc").chmod(0o600)
+    (out / "effects.csv").rename(paper).write_text("stale")
+    os.symlink(paper, out / "effects.csv")
+    assert fit("--force", config=PLAIN) == 0
+    assert (out / "posterior.nc").stat().st_mode & 0o777 == 0o600
+    assert (out / "effects.csv").is_symlink() and paper.read_text().startswith("name,mean")
+
+
+def test_the_rows_are_kept_only_on_request(fit, tmp_path):
+    assert fit(config=PLAIN) == fit("--keep-data", config=PLAIN, out="whole") == 0
+    assert jr.load(tmp_path / "out").model.table.empty and len(jr.predict(jr.load(tmp_path / "whole"), draws=5)) == 400
+
+
+def test_a_plain_fit_imports_no_jax_and_speaks_of_no_chains(fit, tmp_path):
+    fit(config=PLAIN)
+    code = """import sys, jaxroy as jr
+from jaxroy.cli import main
+assert main(["fit", "model.toml", "--out", "again"]) == 0
+fit = jr.load("again", data="data.csv")
+print(fit, jr.table(fit), jr.checks(fit).to_string())
+jr.save(fit, "fit.nc", data=True)
+sys.exit("jax" in sys.modules)"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    page = re.sub("<pre>.*</pre>|<style>.*</style>", "", (tmp_path / "again/report.html").read_text(), flags=re.S)
+    assert "Estimator: " in done.stdout and "Estimator: " in page
+    assert not re.findall(
+        r"(?i)chain|converge|r.hat|\bess\b|figure-trace|figure-rank", done.stdout + done.stderr + page
+    )
 
 
 def test_unconverged_results_are_written_with_code_3(fit, tmp_path):
@@ -63,7 +118,11 @@ def test_compare_ranks_runs(fit, tmp_path):
     assert fit() == fit(config=MODEL + "prior = {gamma = {sd = 1000}}", out="vague") == 0
     assert main(["compare", str(tmp_path / "vague"), str(tmp_path / "out"), "--out", str(tmp_path / "table.csv")]) == 0
     table = pd.read_csv(tmp_path / "table.csv")
-    assert table.name[0].endswith("out") and table.probability[0] > 0.999
+    assert table.name.tolist() == ["out", "vague"] and table.probability[0] > 0.999
+    runs, data = ["compare", str(tmp_path / "vague"), str(tmp_path / "out")], tmp_path / "moved.csv"
+    before = (tmp_path / "data.csv").rename(data).read_bytes()
+    assert main(runs) == main([*runs, "--data", str(data), "--out", str(data)]) == 2 and data.read_bytes() == before
+    assert main([*runs, "--data", str(data), "--out", str(tmp_path / "table.csv")]) == 0
 
 
 def contents(folder):
@@ -107,7 +166,7 @@ def test_a_failed_predictive_check_is_told_once_everywhere(fit, roy_table, tmp_p
     lumpy = roy_table.assign(y=roy_table.y / 4 + 3 * (roy_table.index % 2))
     lumpy.to_csv(tmp_path / "data.csv", index=False)
     fit()
-    saved = jr.load(tmp_path / "out")
+    saved = jr.load(tmp_path / "out", data=tmp_path / "data.csv")
     assert saved.warnings.count(worry := predictive_check.misfit(saved)) == 1 and "predictive check" in worry
     assert capsys.readouterr().err.count(worry) == (tmp_path / "out" / "run.json").read_text().count(worry) == 1
     with pytest.warns(jr.JaxroyWarning) as caught:

@@ -75,7 +75,7 @@ def _without_evidence(model: Model) -> str:
     survey, remedy = model.survey, "Compare such fits by jr.loo(fit), or refit without"
     if survey.weighted:
         return f"a likelihood weighted by {survey.weight_column} is no probability of the data. {remedy} weights."
-    if survey.robust and model.options.get("cluster"):
+    if survey.robust and model.options.get("cluster"):  # a model may also cluster by its own units, which it allows for
         return (
             f"its likelihood ignores the dependence within each {survey.cluster_column}, so a Bayes factor would "
             f"overstate the evidence. {remedy} cluster."

@@ -64,7 +64,9 @@ def by_check(findings: Iterable[Finding]) -> list[Finding]:
 def doubts(findings: Iterable[Finding]) -> list[str]:
     """A clause for each check that did not pass, gravest first: its result, up to any full stop or colon."""
     clauses = (found.result.split(". ")[0].split(": ")[0] for found in by_check(findings) if found.troubled)
-    return [clause if clause[1:2].isupper() else clause[:1].lower() + clause[1:] for clause in clauses]
+    return [
+        clause[:1].lower() + clause[1:] if clause[1:2] == " " or clause[1:2].islower() else clause for clause in clauses
+    ]
 
 
 def told(messages: Iterable[str | Finding]) -> list[str]:

@@ -5,6 +5,7 @@ import math
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 
@@ -36,7 +37,7 @@ def test_a_bayes_factor_equals_the_savage_dickey_ratio(roy_table, roy_fit):
 
 def test_fits_of_different_data_are_not_compared(roy_table, roy_fit):
     def stand_in(table, outcome="y ~ x1", **options):
-        return dataclasses.replace(roy_fit, model=jr.roy(table, outcome, "d ~ z", **options))
+        return dataclasses.replace(roy_fit, model=jr.roy(table, outcome, "d ~ z", nu=math.inf, **options))
 
     half = roy_table.assign(complete=np.arange(400) % 2)
     progress, bracket = (stand_in(half, complete="complete", incomplete=kind) for kind in ("progress", "bracket"))
@@ -99,3 +100,27 @@ def test_sensitivity_scales_the_stated_prior_and_not_the_jacobian(roy_fit):
 def test_a_bad_seed_is_refused(function, seed, roy_fit):
     with pytest.raises(jr.InputError, match="seed must be a whole number"):
         getattr(jr, function)(roy_fit, seed=seed)
+
+
+def test_loo_scores_rows_that_are_all_but_certain():
+    x, e = np.random.default_rng(0).normal(size=(2, 300))
+    table = pd.DataFrame({"y": np.maximum(6 * x + e, 0), "x": x})
+    found = jr.loo(jr.sample(jr.tobit(table, "y ~ x", robust=False), chains=2, draws=500))
+    scores, certain = np.asarray(found["loo_i"] if hasattr(found, "loo_i") else found.elpd_i), x < -1
+    assert np.abs(scores[certain]).max() < 1e-4 and not np.asarray(found.pareto_k)[certain].any()
+    assert np.isfinite(np.asarray(found.pareto_k)).all() and not found.warning
+
+
+def test_draws_for_more_rows_than_memory_holds_are_refused(roy_fit, roy_table, monkeypatch):
+    monkeypatch.setattr("jaxroy.data.limits.memory", lambda: 8e9)
+    many = roy_table.iloc[np.arange(200_000) % 400].reset_index(drop=True)
+    with pytest.raises(jr.InputError, match="4,000 draws for each of 200,000 rows.*Lower draws"):
+        jr.predict(roy_fit, many, kind="draws")
+    assert dict(jr.predict(roy_fit, many, kind="draws", draws=2).sizes) == {"draw": 2, "row": 200_000}
+
+
+def test_what_needs_a_likelihood_says_how_to_name_one(roy_table):
+    fit = jr.sample(jr.roy(roy_table, "y ~ x1", "d ~ x1 + z"), draws=50)
+    for function in (jr.evidence, jr.loo, lambda fit: jr.compare({"a": fit, "b": fit})):
+        with pytest.raises(jr.InputError, match='errors="joint"'):
+            function(fit)

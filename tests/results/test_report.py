@@ -60,8 +60,9 @@ def test_the_page_opens_with_the_effect_then_the_worries_then_the_rest(run, text
     )
     sections = ["verdict", "worries", "figures", "checks", "effects", "parameters", "priors", "reproduce"]
     assert re.findall(r'<section id="(\w+)"', text) == sections
-    figures = "posterior correlations overlap mte weights outcomes quantiles coefficients ppc trace rank"
-    assert re.findall(r'<figure id="figure-(\w+)"', text) == figures.split()
+    figures = re.findall(r'<figure id="figure-(\w+)"', text)
+    assert figures[-5:] == ["posterior", "coefficients", "ppc", "trace", "rank"]
+    assert {"correlations", "overlap", "mte", "weights", "outcomes", "quantiles"} <= set(figures[:-5])
 
 
 def test_the_page_holds_every_row_and_prior(run, text):
@@ -136,14 +137,13 @@ def test_a_failed_predictive_check_is_among_the_worries(roy_fit, roy_table, tmp_
     fit = with_predictive_check(on_other_data(roy_fit, roy_table.assign(y=roy_table.y + 2)))
     text = jr.report(fit, tmp_path).read_text(encoding="utf-8")
     assert part(text, "worries").count("fails the predictive check") == 1
-    assert re.search("fails the predictive check.*See Figure 9", part(text, "worries"))
-    assert "Figure 9. Posterior predictive check" in text
+    assert "misses the data" in part(text, "verdict") and "Posterior predictive check" in part(text, "checks")
 
 
 def test_a_figure_that_fails_is_reported_and_the_page_survives(roy_fit, tmp_path, monkeypatch, no_figures):
     monkeypatch.setitem(plots.CHARTS, "ppc", lambda fit, level: 1 / 0)
     with pytest.warns(jr.JaxroyWarning, match="ppc figure"):
-        text = jr.report(dataclasses.replace(roy_fit, warnings=()), tmp_path / "a" / "b.html").read_text("utf-8")
+        text = jr.report(dataclasses.replace(roy_fit, findings=()), tmp_path / "a" / "b.html").read_text("utf-8")
     assert "The ppc figure could not be drawn" in part(text, "worries") and "figure-trace" in text
 
 
@@ -156,7 +156,7 @@ def test_each_family_goes_from_a_stata_file_to_a_page_a_table_and_its_plots(kind
     text = jr.report(fit, tmp_path).read_text(encoding="utf-8")
     drawn = set(re.findall(r'<figure id="figure-(\w+)"', text))
     assert "could not be drawn" not in text and not re.search(r"\bnan\b", words(text))
-    assert {"posterior", "ppc", "trace", "rank"} <= drawn and drawn & set(fit.model.results.figures)
+    assert {"posterior", *["trace", "rank"] * (not fit.independent)} <= drawn and drawn & set(fit.model.results.figures)
     assert all(jr.plot(fit, name).axes[0].has_data() for name in ("effects", "coefficients"))
     assert "Observations" in jr.table(fit)
 

@@ -11,11 +11,10 @@ _LEVELS = "levels"  # by categorical column: the first row of each level, and wh
 
 def encode(table: pd.DataFrame) -> bytes:
     """A category that no row has may be the id of someone who was left out, so only an ordered scale keeps those."""
-    index = table.index.to_frame(index=False, allow_duplicates=True)
-    levels = [
-        _storable(_decoded(level)).rename(name)
-        for (_, level), name in zip(index.items(), table.index.names, strict=True)
-    ]
+    index = table.index
+    if all(isinstance(key, tuple) and len(key) == len(index[0]) > 1 for key in index):  # a model flattens its index
+        index = pd.MultiIndex.from_tuples(index, names=index.names if index.nlevels > 1 else None)
+    levels = [_storable(_decoded(pd.Series(index.get_level_values(k)))) for k in range(index.nlevels)]
     stored = pd.DataFrame({name: _storable(column.reset_index(drop=True)) for name, column in table.items()})
     first_rows = {}
     for name, column in stored.items():
@@ -24,6 +23,7 @@ def encode(table: pd.DataFrame) -> bytes:
             first_rows[name] = [rows[codes >= 0].tolist(), bool(column.cat.ordered)]
             stored[name] = _storable(_decoded(column))
     stored = stored.set_axis(pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0]))
+    stored.index.names = [name if isinstance(name, str) and name not in stored else None for name in index.names]
     stored.attrs = {_LEVELS: first_rows}
     return stored.to_parquet()
 
