@@ -91,7 +91,8 @@ def write_text(text: str, path: Path) -> None:
 
 
 def write_json(value: Any, path: Path) -> None:
-    write_text(json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n", path)
+    text = json.dumps(plain(value), indent=2, ensure_ascii=False)
+    write_text(_CONTROLS.sub(lambda found: f"\\u{ord(found[0]):04x}", text) + "\n", path)
 
 
 def write_csv(table: pd.DataFrame, path: Path, index: bool = True) -> None:

@@ -39,23 +39,28 @@ def _own_kinds(fit: Fit) -> list[str]:
 
 def options_for(fit: Fit, kind: str, asked: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the effects' options that the chart has too, such as a window."""
-    figure = fit.model.results.figures.get(kind)
-    takes = list(inspect.signature(figure).parameters)[1:] if figure else []
+    takes = _options(fit, kind)
     # units=True and units="all" ask for rows of a table, and name none to draw.
     return {key: asked[key] for key in takes if key in asked and (key != _UNITS or isinstance(asked[key], list))}
 
 
+def _options(fit: Fit, kind: str) -> list[str]:
+    figure = fit.model.results.figures.get(kind)
+    return list(inspect.signature(figure).parameters)[1:] if figure else []
+
+
 def attempt(fit: Fit, kind: str, level: float, options: dict[str, Any]) -> Attempt:
     """Degenerate draws can defeat a chart. That must not cost the reader the page that would say what is wrong."""
+    private = Attempt(None, f"The {kind} figure shows single units, so it needs the data: jr.load(path, data=...).")
+    if _UNITS in _options(fit, kind) and _UNITS not in options:
+        return private
     try:
         chart = build_chart(fit, kind, level, options)
     except NothingToShow as reason:
         return Attempt(None, str(reason))
     except (ArithmeticError, LookupError, ValueError) as error:
         return Attempt(None, failure(kind, error), True)
-    if chart.private and _UNITS not in options:
-        return Attempt(None, f"The {kind} figure shows single units, so it needs the data: jr.load(path, data=...).")
-    return Attempt(chart)
+    return private if chart.private and _UNITS not in options else Attempt(chart)
 
 
 def failure(kind: str, error: Exception) -> str:

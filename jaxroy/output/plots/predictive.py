@@ -23,9 +23,10 @@ def predictive_check(fit: Fit, level: float) -> Chart:
                 f"{check.title} in {seen:.1%} of the rows, against {lower:.1%} to {upper:.1%} in the replicates."
             )
             continue
-        centres = (check.edges[1:] + check.edges[:-1]) / 2
+        edges = check.edges if one_a_number(check.edges) else _rounded(check.edges)
+        centres = (edges[1:] + edges[:-1]) / 2
         layers = [
-            charts.Histogram(check.edges, seen, name="observed", tone=charts.MUTED),
+            charts.Histogram(edges, seen, name="observed", tone=charts.MUTED),
             charts.Estimates(centres, lower, median, upper, name="replicated")
             if one_a_number(check.edges)
             else charts.Curve(centres, median, lower, upper, name="replicated"),
@@ -36,3 +37,8 @@ def predictive_check(fit: Fit, level: float) -> Chart:
         "intervals. Bars far outside them show features that the model misses."
     )
     return Chart("Posterior predictive check", " ".join([caption, *sentences]), panels)
+
+
+def _rounded(edges: np.ndarray) -> np.ndarray:
+    """To a tenth of a bin or finer, since the outer edges are the values of single rows."""
+    return edges.round(1 - int(np.floor(np.log10(edges[1] - edges[0]))))
