@@ -8,7 +8,7 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.limits import memory
 from jaxroy.data.options import check_choice
 from jaxroy.models.spec import Model
-from jaxroy.runtime.devices import device_count, devices, on_cpu
+from jaxroy.runtime.devices import device_count, devices, on_cpu, surely_one_cpu
 
 DEVICES = ("cpu", "gpu")
 _COPIES = 4  # of the draws at the peak: as sampled, unpacked, in the user's units, and stacked for the diagnostics
@@ -34,7 +34,7 @@ def memory_needed(model: Model, chains: int, draws: int) -> int:
 @contextlib.contextmanager
 def use_device(device: str | None) -> Iterator[None]:
     """Run the block on the CPU or on the GPUs. None leaves JAX's choice, which is a GPU where there is one."""
-    if device is None or (device == "cpu" and on_cpu()):
+    if device is None or (device == "cpu" and surely_one_cpu()):
         yield
         return
     import jax

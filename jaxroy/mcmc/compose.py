@@ -156,10 +156,3 @@ def random_walk_with_info(
     return kernel_step_with_info(
         key, blackjax.additive_step_random_walk(log_density, jump), jnp.asarray(position), steps
     )
-
-
-def random_walk(
-    key: Key, log_density: Callable[[jax.Array], Array], position: Scalar, scale: Scalar, steps: int = 1
-) -> jax.Array:
-    """`random_walk_with_info`, for the position alone."""
-    return random_walk_with_info(key, log_density, position, scale, steps)[0]

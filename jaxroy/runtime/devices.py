@@ -25,14 +25,14 @@ def on_cpu() -> bool:
 
 
 def platform() -> str:
-    return "cpu" if _surely_one_cpu() else devices()[0].platform
+    return "cpu" if surely_one_cpu() else devices()[0].platform
 
 
 def device_count() -> int:
-    return 1 if _surely_one_cpu() else len(devices())
+    return 1 if surely_one_cpu() else len(devices())
 
 
-def _surely_one_cpu() -> bool:
+def surely_one_cpu() -> bool:
     """JAX is not loaded, and has no plugin that could find an accelerator."""
     return "jax" not in sys.modules and not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 

@@ -12,7 +12,6 @@ from jaxroy.mcmc.compose import (
     MetropolisInfo,
     compose,
     kernel_step_with_info,
-    random_walk,
     random_walk_with_info,
     reporting,
     sweep_stats,
@@ -51,7 +50,7 @@ def test_a_sweep_tells_a_state_from_a_state_with_an_info(state):
 def test_a_reporting_block_called_plainly_returns_the_state_alone():
     key = jax.random.key(0)
     assert walk.__name__ == "walk"
-    assert jax.jit(walk)(key, 0.5, None) == pytest.approx(random_walk(key, normal, 0.5, 2.0, steps=2))
+    assert jax.jit(walk)(key, 0.5, None) == pytest.approx(random_walk_with_info(key, normal, 0.5, 2.0, steps=2)[0])
 
 
 @pytest.mark.parametrize(

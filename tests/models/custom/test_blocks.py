@@ -14,7 +14,6 @@ import jaxroy as jr
 from jaxroy.mcmc.compose import kernel_step_with_info
 from jaxroy.mcmc.driver import SamplerError
 from tests.checks import LIMIT, assert_agree
-from tests.interface import SWEPT
 from tests.models.custom.examples import WAGES, assert_moments, wage_density, wage_moments, wages
 
 slow = pytest.mark.slow
@@ -85,7 +84,7 @@ def family_model(kind, design=None, **options):
     return getattr(jr, kind)(table, **table.attrs["model"] | options)
 
 
-@pytest.mark.parametrize("kind", SWEPT)
+@pytest.mark.parametrize("kind", ["roy", "panel_roy", "tobit", "twfe"])
 def test_a_family_names_its_blocks(kind):
     assert "draw_coefficients" in jr.blocks(family_model(kind))
 
