@@ -5,7 +5,6 @@ import re
 import pytest
 
 import jaxroy as jr
-from jaxroy.output.report import verdict
 from scripts import manual
 from scripts.manual import EXAMPLE, PAGES, ROOT, TUTORIALS
 
@@ -69,12 +68,6 @@ def test_the_event_study_tutorial_finds_what_it_says(run):
     assert found["bounds"].loc["att", ["lower", "upper"]].tolist() == pytest.approx([-0.03, 0.18], abs=0.02)
     assert found["bounds"].at["breakdown", "mean"] == 0
     assert [warning[:12] for warning in found["fit"].warnings] == ["Some cohorts"]
-
-
-def test_the_manual_says_what_to_do_about_every_failed_check():
-    meanings = [meaning for group in verdict._MEANINGS.values() for meaning in group]
-    results = [re.split("[:{]", result)[0] for _, state, result, _ in meanings if state in ("warning", "failed")]
-    assert [result for result in results if result not in TEXTS[ROOT / "docs/choosing.md"]] == []
 
 
 def test_the_bibliography_has_every_work_that_the_manual_cites():

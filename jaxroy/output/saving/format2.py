@@ -48,7 +48,7 @@ def write(fit: StoredFit, table: pd.DataFrame | None, path: Path) -> None:
         "spreads": {name: spread._asdict() for name, spread in fit.spreads.items()},
         "headlines": [arrays.describe(effect) for effect in kept.headlines],
         "effects": [[options, [arrays.describe(effect) for effect in effects]] for options, effects in kept.effects],
-        "charts": [chart._replace(chart=chart.chart and _describe_chart(chart.chart)) for chart in kept.charts],  # type: ignore[arg-type]
+        "charts": [each._asdict() | {"chart": _describe_chart(each.chart)} for each in kept.charts],
     }
     draws = np.array(arrays.found, float).T.reshape(*fit.shape, len(arrays.found))
     counts = {axis: groups["posterior"][axis] for axis in netcdf.AXES}
@@ -75,7 +75,7 @@ def read(file: h5py.File, record: dict[str, Any]) -> tuple[StoredFit, pd.DataFra
         fingerprint=Fingerprint(**record["fingerprint"]),
         headlines=[_effect(about, arrays) for about in record["headlines"]],
         effects=[KeptEffects(key, [_effect(about, arrays) for about in rows]) for key, rows in record["effects"]],
-        charts=[KeptChart(*call, chart and _chart(chart), reason) for *call, chart, reason in record["charts"]],
+        charts=[KeptChart(**about)._replace(chart=_chart(about["chart"])) for about in record["charts"]],
         sealed=own["sealed"][()].tobytes() if "sealed" in own else b"",
     )
     findings = tuple(_finding(about) for about in record["findings"])
@@ -91,12 +91,11 @@ def read(file: h5py.File, record: dict[str, Any]) -> tuple[StoredFit, pd.DataFra
         findings=findings[: record["model_findings"]],
         detail=frozenset(record["detail"]),
     )
-    fields = netcdf.read_run(file, record) | {"findings": findings, "kept": kept}
-    fields["draws"], fields["sampled"] = (
-        netcdf.read_draws(file, group, model.dims) for group in ("posterior", netcdf.UNADJUSTED)
-    )
+    fields = netcdf.read_run(file, record)
+    for name, group in (("draws", "posterior"), ("sampled", netcdf.UNADJUSTED)):
+        fields[name] = netcdf.read_draws(file, group, model.dims)
     table = parquet.decode(own["rows"][()].tobytes()) if "rows" in own else None
-    return StoredFit(answering_from(kept, model), **fields), table
+    return StoredFit(answering_from(kept, model), findings=findings, kept=kept, **fields), table
 
 
 class _Arrays:
@@ -134,29 +133,29 @@ def _effect(about: dict[str, Any], arrays: np.ndarray) -> Effect:
 
 def _finding(about: dict[str, Any]) -> Finding:
     figures = {name: np.nan if value is None else float(value) for name, value in about["figures"].items()}
-    return Finding(**about | {"figures": figures})
+    return dataclasses.replace(Finding(**about), figures=figures)
 
 
-def _describe_chart(chart: charts.Chart) -> dict[str, Any]:
-    def layer(given: charts.Layer) -> list[Any]:
-        values = {name: np.asarray(part) if hasattr(part, "__array__") else part for name, part in vars(given).items()}
-        return [type(given).__name__, values]
-
-    panels = [
-        vars(panel) | {"layers": [*map(layer, panel.layers)], "xticks": [*panel.xticks.items()]}
-        for panel in chart.panels
-    ]
-    return vars(chart) | {"panels": panels}
+def _describe_chart(chart: charts.Chart | None) -> dict[str, Any] | None:
+    return None if chart is None else vars(chart) | {"panels": [_describe_panel(panel) for panel in chart.panels]}
 
 
-def _chart(about: dict[str, Any]) -> charts.Chart:
-    def layer(kind: str, given: dict[str, Any]) -> charts.Layer:
-        numbers = {key: np.array(part, float) for key, part in given.items() if key != "labels" and type(part) is list}
-        return _LAYERS[kind](**given | numbers)
+def _describe_panel(panel: charts.Panel) -> dict[str, Any]:
+    layers = []
+    for layer in panel.layers:
+        parts = {name: np.asarray(part) if hasattr(part, "__array__") else part for name, part in vars(layer).items()}
+        layers.append([type(layer).__name__, parts])
+    return vars(panel) | {"layers": layers, "xticks": list(panel.xticks.items())}
 
-    def panel(given: dict[str, Any]) -> charts.Panel:
-        limits = {name: tuple(given[name]) for name in ("xlim", "ylim") if given[name]}
-        layers = [layer(*described) for described in given["layers"]]
-        return charts.Panel(**given | limits | {"layers": layers, "xticks": dict(given["xticks"])})
 
-    return charts.Chart(**about | {"panels": [*map(panel, about["panels"])]})
+def _chart(about: dict[str, Any] | None) -> charts.Chart | None:
+    return None if about is None else dataclasses.replace(charts.Chart(**about), panels=[*map(_panel, about["panels"])])
+
+
+def _panel(about: dict[str, Any]) -> charts.Panel:
+    layers = []
+    for kind, parts in about["layers"]:
+        numbers = [name for name, part in parts.items() if isinstance(part, list) and name != "labels"]
+        layers.append(_LAYERS[kind](**parts | {name: np.array(parts[name], float) for name in numbers}))
+    xlim, ylim = (about[name] and tuple(about[name]) for name in ("xlim", "ylim"))
+    return dataclasses.replace(charts.Panel(**about), layers=layers, xticks=dict(about["xticks"]), xlim=xlim, ylim=ylim)

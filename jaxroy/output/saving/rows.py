@@ -62,8 +62,8 @@ def without_rows(fit: Fit, asked: Mapping[str, Any] | None = None) -> StoredFit:
     coords = {dim: model.coords[dim] for axes in dims.values() for dim in axes}
     findings = tuple(dataclasses.replace(found, private="") for found in fit.findings)
     bare = dataclasses.replace(model, dims=dims, coords=coords, findings=findings[: len(model.findings)])
-    fields = vars(fit) | {"model": answering_from(kept, bare), "draws": shown(fit.draws), "findings": findings}
-    return StoredFit(**fields | {"sampled": fit.sampled and shown(fit.sampled)}, kept=kept)
+    fields = _fields(fit, model=answering_from(kept, bare), draws=shown(fit.draws), findings=findings)
+    return StoredFit(**fields, sampled=shown(fit.sampled) if fit.sampled else None, kept=kept)
 
 
 def with_rows(fit: StoredFit, data: object) -> Fit:
@@ -73,17 +73,16 @@ def with_rows(fit: StoredFit, data: object) -> Fit:
     if fit.kept.sealed:
         with np.load(io.BytesIO(unseal(fit.kept.sealed, key)), allow_pickle=False) as hidden:
             names = json.loads(hidden["names"].tobytes())
-            stored = dataclasses.replace(stored, **{part: _tuples(names[part]) for part in ("dims", "coords")})
+            stored = dataclasses.replace(stored, dims=_tuples(names["dims"]), coords=_tuples(names["coords"]))
             draws = draws | _unpacked(hidden, "draws")
             sampled = sampled and sampled | _unpacked(hidden, "sampled")
     try:
         model = as_fitted(dataclasses.replace(stored, table=model.table), model)
     except InputError as error:
         raise InputError(f"These are the fit's rows, but they no longer give its model: {error}") from None
-    fields = {item.name: getattr(fit, item.name) for item in dataclasses.fields(Fit)}
-    fields["model"] = dataclasses.replace(model, findings=stored.findings)
-    fields["draws"] = {name: draws[name] for name in model.dims}
-    return Fit(**fields | {"sampled": sampled and {name: sampled[name] for name in model.dims}})
+    model = dataclasses.replace(model, findings=stored.findings)
+    fields = _fields(fit, model=model, draws={name: draws[name] for name in model.dims})
+    return Fit(**fields, sampled={name: sampled[name] for name in model.dims} if sampled else None)
 
 
 def model_of_same_rows(stored: Model, data: object, expected: Fingerprint) -> tuple[Model, bytes]:
@@ -100,6 +99,11 @@ def model_of_same_rows(stored: Model, data: object, expected: Fingerprint) -> tu
     if difference := expected.difference(fingerprint):
         raise InputError(f"These are not the rows that were fitted: {difference}. Give the table or file that was.")
     return model, key
+
+
+def _fields(fit: Fit, **changes: object) -> dict[str, Any]:
+    """All but `sampled`, for a fit of the other class."""
+    return {item.name: getattr(fit, item.name) for item in dataclasses.fields(Fit) if item.name != "sampled"} | changes
 
 
 def _options_of(function: Callable[..., object] | None, skip: int) -> dict[str, Any]:
