@@ -1,5 +1,6 @@
 """The public names. Type checkers read this file, and at run time it says where to import each from."""
 
+from .analysis.balance import balance as balance
 from .analysis.comparison import compare as compare
 from .analysis.comparison import evidence as evidence
 from .analysis.cross_validation import loo as loo
@@ -22,9 +23,9 @@ from .models.custom.function import custom as custom
 from .models.custom.numpyro_model import from_numpyro as from_numpyro
 from .models.functions import log_density as log_density
 from .models.functions import log_likelihood as log_likelihood
-from .models.heckman.model import heckman as heckman
 from .models.hurdle.model import hurdle as hurdle
 from .models.panel_roy.model import panel_roy as panel_roy
+from .models.roy.heckman import heckman as heckman
 from .models.roy.model import roy as roy
 from .models.simulation import simulate as simulate
 from .models.spec import Model as Model

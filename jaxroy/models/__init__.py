@@ -20,4 +20,6 @@ def family_of(kind: str) -> "Kind":
     """The constructor and the simulator of one of `FAMILIES`, by its name."""
     from jaxroy.data.options import check_choice
 
-    return importlib.import_module(f"jaxroy.models.{check_choice('kind', kind, FAMILIES)}").KIND
+    if check_choice("kind", kind, FAMILIES) == "heckman":  # a Roy model that shows one arm
+        return importlib.import_module("jaxroy.models.roy").HECKMAN
+    return importlib.import_module(f"jaxroy.models.{kind}").KIND

@@ -28,8 +28,8 @@ def numpyro_peer(model: Any) -> Any:
     import numpyro.distributions as dist
     from jax.scipy.special import log_ndtr, ndtr
 
-    from jaxroy.models.switching.coordinates import unpack
-    from jaxroy.models.switching.parameters import suffixes
+    from jaxroy.models.roy.switching.coordinates import unpack
+    from jaxroy.models.roy.switching.parameters import suffixes
 
     data, info, family = model.data, model.info, model.options["family"]
     rows, prior, heavy, ends = data.rows, data.prior, data.errors.size, suffixes(data.form)

@@ -47,7 +47,7 @@ def simulated(design: dict[str, Any], **options: Any) -> Any:
 
 
 def starting_values(model: Any) -> dict[str, Any]:
-    from jaxroy.models.roy.coordinates import unpack
+    from jaxroy.models.roy.linear.coordinates import unpack
 
     p = unpack(model.family.problem(model).starts[0], model.data, np)
     return {"b0": p.beta0, "b1": p.beta1, "g": p.gamma, "phi": p.sigma**2, "omega": np.zeros(2)}

@@ -29,6 +29,7 @@ from jaxroy.models.panel_roy.ties import frozen_period, within_units
 from jaxroy.models.parts import selection_checks as checks
 from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.errors import choose_errors
+from jaxroy.models.parts.estimator_choice import Estimator, choose_estimator
 from jaxroy.models.parts.first_stage import choice_facts
 from jaxroy.models.parts.instrument import against_instrument
 from jaxroy.models.parts.linear import Basis, spans_constant, whiten
@@ -87,7 +88,7 @@ def panel_roy(
         robust: Whether the draws are adjusted to the sandwich covariance. Weights or clusters imply it.
     """
     confounding, keep = _check_confounding(confounding), check_choice("ties", ties, ("auto", "keep")) == "keep"
-    errors = checks.check_errors(errors, check_nu(nu))
+    errors = choose_estimator(errors, nu, None, None, {}).errors
     restricted = check_choice("covariance", covariance, ("unrestricted", "restricted")) == "restricted"
     unit, time = check_name("unit", unit), check_name("time", time)
     nodes = None if nodes is None else check_count("nodes", nodes, 3, _MOST_NODES)
@@ -109,7 +110,8 @@ def panel_roy(
     arms = [cells[units.treated == arm] for arm in (0, 1)]
     if errors == "joint":
         by_row = checks.ties_by_arm(info.y, np.asarray(units.treated)[info.units.codes], name)
-        errors, nu = checks.allow_for_ties(within_units(by_row, arms, name), nu, keep, notes)
+        estimator, tied = checks.allow_for_ties(within_units(by_row, arms, name), Estimator(errors, nu, None), keep)
+        errors, notes = errors if estimator.likelihood else "two-step", [*notes, *warnings_of([tied])]
     if not restricted and (clause := frozen_period(arms, name, info.periods.labels)):
         restricted = not keep
         notes.append(f'{clause}. {"The model has" if restricted else "Use"} covariance="restricted" instead.')
@@ -279,7 +281,9 @@ def _check_design(
     """Add the design's warnings to `notes`, and to `info` what its instrument identifies."""
     for arm, design in enumerate(info.designs[:2]):
         own = units.treated == arm
-        notes += checks.one_arm_warnings(design.matrix[own[info.units.codes]], design.names, arm)
+        notes += warnings_of(
+            checks.one_arm_findings(design.matrix[own[info.units.codes]], design.names, ("untreated", "treated")[arm])
+        )
         empty = [label for label, seen in zip(info.periods.labels, units.seen[own].T, strict=True) if not seen.any()]
         if empty:
             rests = "" if restricted else " Its scale and correlation there rest on the prior."
@@ -288,10 +292,10 @@ def _check_design(
                 f"is extrapolated.{rests}"
             )
     z, treated = np.asarray(units.z), np.asarray(units.treated)
-    identified, warnings = checks.identification_warnings(
+    identified, warnings = checks.identification_findings(
         info.designs[2], z, info.bases[2], _mean_covariates(units), treated, confounding, survey
     )
-    notes += warnings
+    notes += warnings_of(warnings)
     return dataclasses.replace(info, identified=identified)
 
 

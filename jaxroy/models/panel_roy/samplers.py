@@ -10,13 +10,14 @@ from jaxroy.mcmc.adaptation.modes import Mode
 from jaxroy.mcmc.methods import Gibbs
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.density import subsample
+from jaxroy.models.findings import warnings_of
 from jaxroy.models.panel_roy import estimates
 from jaxroy.models.panel_roy.coordinates import sections, unconstrain, values
 from jaxroy.models.panel_roy.level_check import level_warnings
 from jaxroy.models.panel_roy.parameters import Data, PanelModel
 from jaxroy.models.parts.errors.moments import tail_warnings
 from jaxroy.models.parts.errors.tuned import has_tuning
-from jaxroy.models.parts.selection_checks import NO_SWEEP, edge_warnings
+from jaxroy.models.parts.selection_checks import NO_SWEEP, edge_findings
 from jaxroy.models.parts.weights import NO_WEIGHTED_SWEEP
 from jaxroy.models.spec import Draws
 from jaxroy.runtime.batching import map_draws
@@ -65,7 +66,11 @@ def check(model: PanelModel, draws: Draws) -> list[str]:
     data, level = model.data, 0.0 if v.rho_level is None else v.rho_level
     length = np.hypot(np.linalg.norm(v.rho, axis=2), level) / data.radius
     kinds = ["rho"] * data.confounding + ["rho_level"] * (data.level is not None)
-    notes = [note for j in (0, 1) for note in edge_warnings(" with ".join(f"{k}{j}" for k in kinds), length[:, j])]
+    notes = [
+        note
+        for j in (0, 1)
+        for note in warnings_of(edge_findings(" with ".join(f"{k}{j}" for k in kinds), length[:, j]))
+    ]
     leftover = level_warnings(model, draws)
     if notes and not leftover and model.info.has_level and data.level is None and not data.two_step:
         notes.append(

@@ -13,7 +13,7 @@ from jaxroy.data.formulas.design import Design
 from jaxroy.data.survey import Survey
 from jaxroy.models.parts import control_functions as equations
 from jaxroy.models.parts.control_functions import PROBIT, Choices, Form, Observations, suffixes
-from jaxroy.models.parts.control_means import Coefficients, Terms, arm_means
+from jaxroy.models.parts.control_means import Coefficients, Terms, arm_means, row_means
 from jaxroy.models.parts.covariate_columns import Columns
 from jaxroy.models.parts.flexible import Expansion, Widening, no_expansion, widening
 from jaxroy.models.parts.linear import Basis, whiten
@@ -35,7 +35,7 @@ class Recipe(NamedTuple):
     form: Form
     columns: Columns
     expansion: Expansion
-    index: np.ndarray | None  # the coefficients of h on a constant and the covariates, if the model has h
+    h: np.ndarray | None  # its coefficients on a constant and the covariates, if the model has h
     instruments: np.ndarray  # the instruments' part of the probit's index, standardised, on the selection design
     widenings: tuple[Widening, ...] = ()  # of arm 0, arm 1 and selection
 
@@ -43,9 +43,9 @@ class Recipe(NamedTuple):
         """The terms added to the outcomes, those added to the probit, and omega's modifiers."""
         covariates = self.columns.covariates(matrices)
         added, ones = self.expansion.at(covariates), np.ones(len(covariates))
-        if self.index is None:
+        if self.h is None:
             return added, added, ones[:, None]
-        h = np.clip(self.index[0] + covariates @ self.index[1:], -_INDEX_REACH, _INDEX_REACH)
+        h = np.clip(self.h[0] + covariates @ self.h[1:], -_INDEX_REACH, _INDEX_REACH)
         by_index = _INSTRUMENT_BY_INDEX * h * (self.instruments[0] + matrices[2] @ self.instruments[1:])
         return added, np.column_stack([added, by_index]), np.column_stack([ones, h, h**2 - 1])
 
@@ -96,6 +96,13 @@ class ControlFunctions:
             inner[:, places[name]] = self._basis(name, len(places[name])).to_inner(draws[name])
         return _split(inner, self.terms, self.degree, self.recipe.form, self.scale, self.influence.estimate)
 
+    def fitted(self, progress: np.ndarray) -> np.ndarray:
+        """Each row's E[y | d] at the estimate."""
+        estimate = self.influence.estimate
+        p = _split(estimate[None], self.terms, self.degree, self.recipe.form, self.scale, estimate)
+        means = row_means(p, self.terms, progress > 0)
+        return (1 - progress) * means["y0|d"][0] + progress * means["y1|d"][0]
+
     def _basis(self, name: str, size: int) -> Basis:
         if name.startswith("beta"):
             return _stretched(self.recipe.widenings[name == "beta1"].basis, self.scale)
@@ -144,7 +151,7 @@ def fit_control_functions(
     choice_ridge = _joined([law, np.ones(terms.z.shape[1] - len(law.mean))])
     gamma = _probit(choices._replace(z=terms.z), weights, choice_ridge)
 
-    x0, x1 = (np.nan_to_num(x) if np.isnan(x[:, 0]).any() else x for x in terms[:2])
+    x0, x1 = (np.nan_to_num(x) if np.isnan(x[:, : recipe.widenings[0].own]).any() else x for x in terms[:2])
     data = Observations(
         choices.side, terms.z, choices.share, np.nan_to_num(y / scale), progress, 1.0 * seen, x0, x1, terms.modifiers
     )
@@ -188,7 +195,7 @@ def _lay_out(
         slopes = covariates.T @ (inner @ gamma - z @ moved) / len(z)
         index = own.to_user(np.append(0, slopes[1:]) / max(np.linalg.norm(slopes[1:]), 1e-300))
         pull = z @ moved
-        recipe = recipe._replace(index=index, instruments=np.append(-pull.mean(), moved) / max(pull.std(), 1e-300))
+        recipe = recipe._replace(h=index, instruments=np.append(-pull.mean(), moved) / max(pull.std(), 1e-300))
     added = recipe.added(matrices)
     first = second = widening(x0, added[0], weights)
     if form == "common":  # the added terms must not take the treatment's own coefficient with them
@@ -255,7 +262,8 @@ def _outcome_prior(
     weights: np.ndarray,
 ) -> tuple[Ridge, dict[str, Record]]:
     """omega_k has the variance of omega_1 over k!, so that each term adds as much to the error's variance."""
-    ends, parts, records = suffixes(recipe.form), [], {}
+    ends, records = suffixes(recipe.form), {}
+    parts: list[Normal | np.ndarray] = []
     units = scaled_basis([scale] * len(ends))
     omega, record = normal_prior("omega", prior.get("omega"), [f"omega{end}" for end in ends], units, 0.0, spreads)
     omega_sd = np.linalg.norm(np.linalg.inv(omega.whitener), axis=1)

@@ -36,17 +36,25 @@ class Coefficients(NamedTuple):
 
 def overall_means(p: Coefficients, terms: Terms, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """E[y_0] and E[y_1]. Here and below, a weight of zero leaves a row out."""
-    return p.beta0 @ _mean(terms.x0, weights), p.beta1 @ _mean(terms.x1, weights)
+    shares = weights / weights.sum()
+    return p.beta0 @ _total(terms.x0, shares), p.beta1 @ _total(terms.x1, shares)
 
 
 def arm_means(
     p: Coefficients, terms: Terms, treated: np.ndarray | np.bool, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """E[y_0 | d] and E[y_1 | d]."""
-    index, shares = terms.z @ p.estimate, weights / weights.sum()
-    values, slopes = (modified(part, terms.modifiers) for part in controls(index, 2.0 * treated - 1, p.degree))
+    return arm_totals(p, terms, treated, weights / weights.sum())
+
+
+def arm_totals(
+    p: Coefficients, terms: Terms, treated: np.ndarray | np.bool, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their sums over the rows, times shares of either sign."""
+    index = terms.z @ p.estimate
+    values, slopes = (modified(part, terms.modifiers) for part in controls(index, np.where(treated, 1.0, -1.0), p.degree))
     shifts = shares @ values + (p.gamma - p.estimate) @ (terms.z.T @ (slopes * shares[:, None]))
-    y0, y1 = overall_means(p, terms, weights)
+    y0, y1 = p.beta0 @ _total(terms.x0, shares), p.beta1 @ _total(terms.x1, shares)
     return y0 + np.vecdot(p.omega0, shifts), y1 + np.vecdot(p.omega1, shifts)
 
 
@@ -82,13 +90,13 @@ def flows(p: Coefficients, terms: Terms, moved: np.ndarray, weights: np.ndarray)
 def row_means(p: Coefficients, terms: Terms, treated: np.ndarray) -> dict[str, np.ndarray]:
     """Draws by rows: E[y_0] and E[y_1], the same given the row's choice, and its chance of treatment."""
     y0, y1, index = p.beta0 @ terms.x0.T, p.beta1 @ terms.x1.T, terms.z @ p.estimate
-    values, slopes = (modified(part, terms.modifiers) for part in controls(index, 2.0 * treated - 1, p.degree))
+    values, slopes = (modified(part, terms.modifiers) for part in controls(index, np.where(treated, 1.0, -1.0), p.degree))
     moves = (p.gamma - p.estimate) @ terms.z.T
     shift0, shift1 = (omega @ values.T + moves * (omega @ slopes.T) for omega in (p.omega0, p.omega1))
     return {"y0": y0, "y1": y1, "y0|d": y0 + shift0, "y1|d": y1 + shift1, "propensity": ndtr(index + moves)}
 
 
-def _mean(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _total(columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """NaN only if a row that counts has one."""
-    mean = weighted_mean(columns, weights)
-    return weighted_mean(columns[weights > 0], weights[weights > 0]) if np.isnan(mean).any() else mean
+    total = shares @ columns
+    return shares[shares != 0] @ columns[shares != 0] if np.isnan(total).any() else total

@@ -31,7 +31,8 @@ class Columns(NamedTuple):
 
 def sort_columns(designs: Sequence[Design], instruments: Sequence[str]) -> Columns:
     """`designs` are those of arm 0, arm 1 and selection. A column that some rows lack is no covariate."""
-    excluded, found = _involving(designs[2], instruments), {}
+    excluded = _involving(designs[2], instruments)
+    found: dict[str, tuple[int, int]] = {}
     for which, design in enumerate(designs[:3]):
         usable = ~np.isnan(design.matrix).any(axis=0) & ~(excluded if which == 2 else np.False_)
         for column in np.flatnonzero(usable).tolist():

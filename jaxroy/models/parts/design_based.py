@@ -65,6 +65,11 @@ class DesignFit:
         return self.progress > 0
 
     @property
+    def offered(self) -> bool:
+        """Whether there is one instrument, with two values."""
+        return bool(self.instruments) and isinstance(self.design, TwoGroups)
+
+    @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         return self.control.dims | ({IDENTIFIED: ("estimand", "potential_outcome")} if self.estimands else {})
 
@@ -100,7 +105,8 @@ class DesignFit:
                 found[name] = self.bounds.clip(
                     np.array(control_means.arm_means(p, self.control.terms, self.treated, own))
                 )
-        found["ate"] = sum(share * found[name] for share, name in zip(shares, ("atu", "att"), strict=True) if share)
+        parts = [share * found[name] for share, name in zip(shares, ("atu", "att"), strict=True) if share]
+        found["ate"] = np.sum(parts, axis=0)
         return found
 
     def identified(
@@ -171,24 +177,27 @@ def fit_design(
     shown, bounds = np.nan_to_num(y), outcome_bounds(y)
     if confounding and (form == "selected" or not instruments):
         return DesignFit(shown, progress, survey, tuple(instruments), (), bounds, control, None, None)
-    design, estimands = identifying_design(designs, table, treated, survey, instruments, columns, expansion)
+    design, estimands = fit_contrast(designs, table, treated, survey, instruments, columns, expansion or False)
     found = compliers(design, shown, progress, survey.weights)
     return DesignFit(shown, progress, survey, tuple(instruments), estimands, bounds, control, design, found)
 
 
-def identifying_design(
+def fit_contrast(
     designs: Sequence[Design],
     table: pd.DataFrame,
     treated: np.ndarray,
     survey: Survey,
     instruments: Sequence[str],
     columns: Columns,
-    expansion: Expansion | None,
+    flexible: Expansion | bool,
 ) -> tuple[TwoGroups | Slope, tuple[str, ...]]:
     """What is contrasted, and the effects that it identifies, with the headline first."""
     covariates = columns.covariates([design.matrix for design in designs[:3]])
-    added = (expansion or no_expansion(len(columns.names))).at(covariates)
-    given = controls(covariates, added, survey.weights)
+    if isinstance(flexible, bool):
+        flexible = (
+            expand(covariates, treated[:, None], columns.lacking) if flexible else no_expansion(len(columns.names))
+        )
+    given = controls(covariates, flexible.at(covariates), survey.weights)
     if not instruments:
         return two_groups(treated, given, survey), ("att", "atu")
     if len(instruments) > 1 or (offered := offer_of(table[instruments[0]], treated, survey.weights)) is None:

@@ -35,9 +35,11 @@ class Controls(NamedTuple):
 
 
 def controls(covariates: np.ndarray, added: np.ndarray, weights: np.ndarray) -> Controls:
+    """The added terms share one prior variance. Shrinking them biases a doubly robust contrast only at second order."""
     lines = np.column_stack([np.ones(len(covariates)), covariates])
     wide = widening(lines, added, weights)
-    precision = np.concatenate([[1e-9], np.full(wide.own - 1, _VAGUE), np.ones(wide.width - wide.own)])
+    count = wide.width - wide.own
+    precision = np.concatenate([[1e-9], np.full(wide.own - 1, _VAGUE), np.full(count, max(1, count / 2))])
     return Controls(wide.at(lines, added), precision)
 
 

@@ -1,9 +1,18 @@
 """The strength of the instruments, and the other facts about a choice that a paper's table reports."""
 
+import re
+
 import numpy as np
 
 from jaxroy.data.survey import Survey
+from jaxroy.models.spec import Draws
 from jaxroy.numerics.arrays import Array
+
+NO_SELECTION = "No selection, p"
+NO_SELECTION_LEGEND = (
+    "No selection means that the outcomes' errors are unrelated to the choice; p is the posterior probability "
+    "outside the credible ellipse through that point."
+)
 
 
 def first_stage_f(z: Array, covariates: Array, treated: Array, survey: Survey | None = None) -> float | None:
@@ -36,13 +45,28 @@ def first_stage_f(z: Array, covariates: Array, treated: Array, survey: Survey | 
 def choice_facts(
     z: Array, covariates: Array, treated: Array, survey: Survey, things: str = "observations"
 ) -> dict[str, str]:
-    """For `Family.facts`. `things` names what chooses, and `survey` is theirs."""
+    """For `Results.facts`. `things` names what chooses, and `survey` is theirs."""
     f, chosen = first_stage_f(z, covariates, treated, survey), int(np.sum(treated))
     return {
         "First-stage F": "no instrument" if f is None else "n/a" if np.isnan(f) else f"{f:,.1f}",
         f"Untreated {things}": f"{len(treated) - chosen:,}",
         f"Treated {things}": f"{chosen:,}",
     }
+
+
+def no_selection(draws: Draws) -> dict[str, str]:
+    """The share of the draws of the selection parameters that lie further from their mean than zero does.
+
+    It is the contour probability of Box and Tiao (1973), on ellipses. In a normal posterior it is Wald's p-value.
+    """
+    found = [value for name, value in draws.items() if re.fullmatch(r"(rho(_level)?|omega)[01]?", name)]
+    if not found or len(found[0]) < 100:
+        return {}
+    values = np.column_stack(found)
+    points = np.vstack([0 * values[0], values]) - values.mean(axis=0)
+    distances = np.sum(points @ np.linalg.pinv(np.atleast_2d(np.cov(values.T))) * points, axis=1)
+    share, places = np.mean(distances[1:] >= distances[0]), 3 if len(values) >= 1000 else 2
+    return {NO_SELECTION: f"{share:.{places}f}" if share >= 10**-places else f"< {10**-places}"}
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:

@@ -76,7 +76,8 @@ def expand(covariates: np.ndarray, responses: np.ndarray, lines: np.ndarray) -> 
 
 def _without_monotone_repeats(covariates: np.ndarray, two_valued: np.ndarray) -> np.ndarray:
     """A column that keeps the order of an earlier one, such as a positive one's square, adds no curve of its own."""
-    some, first = covariates[:: -(-len(covariates) // _RANKED)], {}
+    some = covariates[:: -(-len(covariates) // _RANKED)]
+    first: dict[int | bytes, int] = {}
     for place, column in enumerate(some.T):
         first.setdefault(place if two_valued[place] else np.unique(column, return_inverse=True)[1].tobytes(), place)
     return np.array(list(first.values()))

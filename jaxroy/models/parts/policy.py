@@ -4,7 +4,7 @@ This serves any model whose `info.designs` are those of arm 0, arm 1 and selecti
 of treatment and the gains of those who move. The policy-relevant effect is Heckman and Vytlacil's (2001).
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from os import PathLike
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,16 +14,18 @@ import pandas as pd
 from jaxroy.data.errors import InputError, listing, nearest, shown
 from jaxroy.data.files.read import read_table
 from jaxroy.data.formulas.design import encode
-from jaxroy.data.options import check_choice
+from jaxroy.data.options import check_choice, check_levels
 from jaxroy.data.table import select_columns
 from jaxroy.models.groups import on_fitted_rows
 from jaxroy.models.parts.covariate_columns import instrument_names
+from jaxroy.models.parts.derived_columns import with_derived_columns
 from jaxroy.models.parts.selection import common_support
 from jaxroy.models.parts.weights import nearest_quantiles
 from jaxroy.models.spec import Effect, Model
 from jaxroy.numerics.arrays import Scalar
 
 Policy: TypeAlias = Mapping[str, Any] | pd.DataFrame | str | PathLike[str]
+_MOST_LEVELS = 1000
 
 
 class Move(NamedTuple):
@@ -54,7 +56,8 @@ def instrument_move(model: Model, instrument: str | None = None, change: Sequenc
         change = _default_change(model.table[name], model.survey.weights)
     elif not isinstance(change, list | tuple) or len(change) != 2 or change[0] == change[1]:
         raise InputError(f"change must be two different values of the instrument, such as (0, 1), not {change!r}.")
-    before, after = (encode(model.info.designs[2], model.table.assign(**{name: value})) for value in change)
+    tables = (with_derived_columns(model.table, {name: value}, excluded)[0] for value in change)
+    before, after = (encode(model.info.designs[2], table) for table in tables)
     start, end = (f"{value:.6g}" if isinstance(value, float) else value for value in change)
     return Move(before, after, f"{name} goes from {start} to {end}")
 
@@ -83,7 +86,7 @@ def policy_move(model: Model, policy: Policy) -> Move:
         raise InputError(f'policy must be new values by column, such as {{"z": 1}}, or a table, not {shown(policy)}.')
     if not given:
         raise InputError(f"The policy has no column of the selection formula. It can change {_changeable(allowed)}.")
-    new = model.table.assign(**given)
+    new, following, staying = with_derived_columns(model.table, given, allowed)
     changed = [name for name in given if (new[name].to_numpy() != model.table[name].to_numpy()).any()]
     if covariates := [name for name in changed if name not in allowed]:
         raise InputError(
@@ -91,6 +94,8 @@ def policy_move(model: Model, policy: Policy) -> Move:
             f"choice, so it can change {_changeable(allowed)}."
         )
     what = " and ".join(f"{name} {described.get(name, 'is as given')}" for name in changed or given)
+    what += f", with {listing(following)} in step" * bool(following)
+    what += f", while {listing(staying)} stays as it is, though it seems to be derived from that" * bool(staying)
     return Move(choice.matrix, encode(choice, new), what)
 
 
@@ -99,13 +104,20 @@ def _changeable(allowed: list[str]) -> str:
 
 
 def _new_values(model: Model, name: str, value: Any) -> Any:
-    """One value for all, an expression such as "I(z + 1)", or a value for each row."""
+    """One value for all, an expression such as "I(z + 1)", a function of the column, or a value for each row."""
     if name not in (columns := model.info.designs[2].equation.term_columns):
         raise InputError(f"policy: the selection formula has no column {shown(name)}. {nearest(str(name), columns)}")
     if isinstance(value, str) and value.startswith("I("):
         return select_columns(model.table, [value])[value].array
+    if callable(value):
+        try:
+            value = value(model.table[name].copy())
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            raise InputError(f"policy: the function for {name} gets that column, and failed on it: {error}") from None
     if not pd.api.types.is_list_like(value):
         return value
+    if not hasattr(value, "__len__") or (not isinstance(value, pd.Series) and len(value) > model.rows.given):
+        raise InputError(f"policy must give {name} one value, or one for each of the fit's {len(model.table):,} rows.")
     if isinstance(value, Mapping) or np.ndim(value) != 1:
         raise InputError(f"policy must give {name} one value, or one for each row, not {shown(value)}.")
     return _aligned(model, pd.DataFrame({name: value}), labelled=isinstance(value, pd.Series))[name].array
@@ -119,6 +131,13 @@ def _aligned(model: Model, table: pd.DataFrame, labelled: bool) -> pd.DataFrame:
             raise InputError(f"policy has {len(table):,} rows, and the fit has {len(model.table):,}.")
         table = table.set_axis(alike[0].index)
     return on_fitted_rows(model, table, "policy")
+
+
+def check_scores(name: str, levels: object) -> np.ndarray:
+    """The levels of `mte` or of quantile effects, each of which takes a row of the table."""
+    if isinstance(levels, Sized) and getattr(levels, "shape", None) != () and len(levels) > _MOST_LEVELS:
+        raise InputError(f"{name} has {len(levels):,} levels; the most is {_MOST_LEVELS:,}. Use a coarser grid.")
+    return check_levels(name, levels)
 
 
 def local_effect(move: Move, gain: np.ndarray, moved: np.ndarray) -> Effect:
@@ -142,7 +161,7 @@ def policy_effects(
         return
     _, moved, gain, net = flows(move := policy_move(model, policy))
     before, after = score_of(move.before), score_of(move.after)
-    support = common_support(before, model.data.rows.treated)
+    support = common_support(before, list(model.results.observed(model).values())[1] > 0)
     extrapolated = share_beyond_support(before, after, support, model.survey.weights)
     notes = [f"per net unit brought into treatment when {move.what}"]
     if extrapolated >= 0.05:

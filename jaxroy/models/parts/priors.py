@@ -185,6 +185,11 @@ def nu_prior(spec: Any) -> tuple[Gamma, Record]:
     return Gamma(*map(np.float64, settings.values())), {"distribution": "1 + gamma", **settings}
 
 
+def progress_prior(spec: Any) -> Record:
+    """Of how far an incomplete treatment has come."""
+    return {"distribution": "beta", **positive_settings("progress", spec, a=1.0, b=1.0)}
+
+
 def by_name(where: str, value: Any, names: Sequence[str], above: float = -math.inf) -> np.ndarray:
     """A number for each name, from a number, a list or a table; NaN where a table is silent."""
     if isinstance(value, Mapping):

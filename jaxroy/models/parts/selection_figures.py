@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxroy.models import charts
 from jaxroy.models.charts import TREATED, UNTREATED, Chart, Cloud, Layer, Marks, NothingToShow, Panel, Rule
+from jaxroy.models.parts.estimator_choice import NAMING
 from jaxroy.models.parts.figures import Posterior, evenly, histogram, ribbon, spread
+from jaxroy.models.parts.first_stage import NO_SELECTION, NO_SELECTION_LEGEND
 from jaxroy.models.parts.policy import Policy, instrument_move, mte_weights, policy_move
 from jaxroy.models.parts.selection import common_support, response_names
 from jaxroy.models.spec import Model
@@ -16,6 +18,7 @@ from jaxroy.numerics.arrays import Array
 if TYPE_CHECKING:
     from jaxroy.models.parts.errors import ErrorLaw
 
+_MOST_MODES = 5
 ARMS = (("untreated", charts.UNTREATED), ("treated", charts.TREATED))
 RESISTANCE = "propensity score (resistance to treatment)"
 SHARED_TERMS = {
@@ -30,6 +33,13 @@ SHARED_TERMS = {
     "rho0": "the correlation of the untreated outcome's error with the selection error",
     "rho1": "the correlation of the treated outcome's error with the selection error",
     "nu": "the errors' degrees of freedom",
+    "late": "the average effect on those whom the instrument moves",
+    "lqte": "the difference between this quantile of the treated and of the untreated outcome, among the compliers",
+    "omega0": "the untreated outcome's coefficients on Hermite polynomials of the selection error",
+    "omega1": "the treated outcome's coefficients on Hermite polynomials of the selection error",
+    "flexible": "the shrunk coefficients of the added curves and interactions",
+    "identified": "the doubly robust mean of each potential outcome",
+    NO_SELECTION: NO_SELECTION_LEGEND,
 }
 MOVE_TERMS = {
     "y0": "the mean untreated outcome among those with this treatment",
@@ -42,7 +52,7 @@ MOVE_TERMS = {
 
 def with_whole_law(posterior: Posterior) -> Model:
     if posterior.model.means_only:
-        raise NothingToShow('This fit has errors="two-step", which models the means and not the distributions.')
+        raise NothingToShow(f"This needs a likelihood, and the fit models only the means. Name one with {NAMING}.")
     return posterior.model
 
 
@@ -113,13 +123,19 @@ def correlation_panel(
     """The draws of the two arms' correlations with selection, and the modes that carry any weight."""
     some = evenly(len(rho0), 2000)
     layers: list[Layer] = [Rule(x=0), Rule(y=0), Cloud(rho0[some], rho1[some])]
-    if shown := [mode for mode in modes if mode["weight"] >= 0.001 and "rho0" in mode["parameters"]]:
-        x, y = ([mode["parameters"][name] for mode in shown] for name in ("rho0", "rho1"))
-        labels = [
-            f"weight {100 * mode['weight']:.3g}%\n{mode['effect_name'].upper()} {mode['effect']:.3g}" for mode in shown
-        ]
-        layers.append(Marks(x, y, labels, tone=TREATED))
+    for place, mode in enumerate(heaviest([mode for mode in modes if "rho0" in mode["parameters"]])):
+        layers.append(mode_mark(place, mode, mode["parameters"]["rho0"], mode["parameters"]["rho1"]))
     return Panel(layers, "rho0 (untreated)", "rho1 (treated)", title, xlim=(-1, 1), ylim=(-1, 1))
+
+
+def heaviest(modes: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    return sorted((mode for mode in modes if mode["weight"] >= 0.001), key=lambda mode: -mode["weight"])[:_MOST_MODES]
+
+
+def mode_mark(place: int, mode: dict[str, Any], x: float, y: float) -> Marks:
+    """Each mode has its own marker, and is named in the legend, where no label can hide another."""
+    name = f"mode of weight {100 * mode['weight']:.3g}%: {mode['effect_name'].replace('_', ' ')} {mode['effect']:.3g}"
+    return Marks([x], [y], name=name, tone=TREATED + place)
 
 
 def overlap_chart(score: np.ndarray, treated: np.ndarray, weights: np.ndarray, things: str = "rows") -> Chart:

@@ -17,10 +17,10 @@ from jaxroy.mcmc.compose import compose, random_walk_with_info, reporting
 from jaxroy.mcmc.methods import Gibbs
 from jaxroy.models.parts.errors import Estimated, Shape
 from jaxroy.models.parts.errors.tuned import TunedNormal
-from jaxroy.models.roy.coordinates import pack, sections, unpack
-from jaxroy.models.roy.orthants import draw_bracketed
-from jaxroy.models.roy.parameters import Data, Parameters, Rows
-from jaxroy.models.roy.tuned import log_progress_by_node, unfinished_block
+from jaxroy.models.roy.linear.coordinates import pack, sections, unpack
+from jaxroy.models.roy.linear.orthants import draw_bracketed
+from jaxroy.models.roy.linear.parameters import ArmOutcomes, Data, Parameters
+from jaxroy.models.roy.linear.tuned import log_progress_by_node, unfinished_block
 from jaxroy.numerics import variates
 from jaxroy.numerics.arrays import Array, Key, PyTree
 
@@ -48,7 +48,7 @@ def parameters(state: State, data: Data) -> Parameters:
     return Parameters(beta0, beta1, gamma, sigma, state.omega / sigma, partial, state.nu)
 
 
-def means(p: Parameters, rows: Rows) -> Array:
+def means(p: Parameters, rows: ArmOutcomes) -> Array:
     """X_i beta, rows by 3."""
     return jnp.stack([rows.x0 @ p.beta0, rows.x1 @ p.beta1, rows.z @ p.gamma], axis=1)
 
@@ -159,7 +159,7 @@ def position(state: State, data: Data) -> jax.Array:
 GIBBS = Gibbs(start, sweep, position)
 
 
-def _given_outcome(key: Key, mean: Array, omega: Array, kappa: Array, rows: Rows, ratio: Array) -> jax.Array:
+def _given_outcome(key: Key, mean: Array, omega: Array, kappa: Array, rows: ArmOutcomes, ratio: Array) -> jax.Array:
     """y* given y = (1 - r) y_0 + r y_1 and the side of zero on which the index lies: (21) and (23) at r = 0 and 1."""
     index_key, gap_key = jax.random.split(key)
     # Regress the index on y, and then the gap y_1 - y_0 on both. The divisor is the variance of what is observed.
@@ -180,7 +180,7 @@ def _given_outcome(key: Key, mean: Array, omega: Array, kappa: Array, rows: Rows
     return jnp.stack([rows.y - ratio * gap, rows.y + (1 - ratio) * gap, index], axis=1)
 
 
-def _draw_ratio(key: Key, p: Parameters, kappa: Array, rows: Rows, data: Data) -> Array:
+def _draw_ratio(key: Key, p: Parameters, kappa: Array, rows: ArmOutcomes, data: Data) -> Array:
     """r_i | kappa_i, with y*_i integrated out, on the likelihood's own nodes. Given kappa_i a row is normal."""
     root = jnp.sqrt(kappa)
     scaled = rows._replace(y=rows.y * root, **{name: getattr(rows, name) * root[:, None] for name in ("x0", "x1", "z")})

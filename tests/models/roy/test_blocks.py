@@ -12,7 +12,7 @@ from scipy import stats
 import jaxroy as jr
 from jaxroy.mcmc.compose import compose
 from jaxroy.models.roy import blocks
-from jaxroy.models.roy.orthants import draw_bracketed
+from jaxroy.models.roy.linear.orthants import draw_bracketed
 from jaxroy.numerics import variates
 from tests.checks import LIMIT, geweke_score
 

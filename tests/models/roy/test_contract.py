@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxroy as jr
-from jaxroy.models.roy import equations
+from jaxroy.models.roy.linear import equations
 from tests.models import contract
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxroy as jr
-from jaxroy.models.roy.prior import beta_rule
+from jaxroy.models.roy.linear.prior import beta_rule
 
 PARAMETERS = {"beta0": [0.8, 0.4], "beta1": [2.1, 0.9], "gamma": [0.2, 0.3, 0.9], "sigma0": 0.9, "sigma1": 1.3}
 PARAMETERS |= {"rho0": 0.5, "rho1": -0.6, "rho01": 0.1, "nu": 3.5}

@@ -5,7 +5,7 @@ import pytest
 
 import jaxroy as jr
 from jaxroy.cli.config import build_model, read_config
-from jaxroy.models.roy.samplers import check
+from jaxroy.models.roy.linear.samplers import check
 from tests.models.roy.test_effects import point_fit
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxroy.models.findings import Finding
 from jaxroy.models.parts.errors import ErrorLaw
 from jaxroy.models.spec import Effect
 
@@ -33,6 +34,19 @@ def tail_warnings(law: ErrorLaw, remedy: str) -> list[str]:
         f"nu is near {nu:.2f}: the fitted errors have {lacks}. The outcome is very skewed, heavy-tailed or tied, and "
         f"the fit describes its typical value, not its mean. For a mean effect use {remedy}, or transform the outcome."
     ]
+
+
+def tail_finding(law: ErrorLaw) -> Finding:
+    nu, hopeless = _tails(law)
+    if nu > _NO_VARIANCE:
+        return Finding("Tails", "passed", "The errors have a variance")
+    lacks = "hardly any mean, so the mean effects are withheld" if hopeless else "no variance"
+    message = (
+        f"nu is near {nu:.2f}: the fitted errors have {lacks}. The outcome is very skewed, heavy-tailed or tied, and "
+        "the fit describes its typical value, not its mean. For a mean effect use the plain call, which names no "
+        "likelihood, or transform the outcome."
+    )
+    return Finding("Tails", "warning", "The tails are too heavy for a mean effect", "Use the plain call", message)
 
 
 def _tails(law: ErrorLaw) -> tuple[float, bool]:

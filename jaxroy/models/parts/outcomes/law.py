@@ -41,10 +41,6 @@ class OutcomeLaw(Protocol):
     def scaled(self) -> bool:
         """Whether sigma is a parameter. If not, it is 1."""
 
-    @property
-    def whole(self) -> bool:
-        """Whether it states the outcome's whole distribution, which quantiles, evidence and latent draws need."""
-
     def log_prob(self, y: Array, latent: Latent, law: ErrorLaw) -> Array:
         """Of the outcome and the choice together."""
 

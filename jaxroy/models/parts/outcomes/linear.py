@@ -18,7 +18,7 @@ from jaxroy.numerics.arrays import Array
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Linear:
-    continuous = scaled = whole = True
+    continuous = scaled = True
 
     def log_prob(self, y: Array, latent: Latent, law: ErrorLaw) -> Array:
         """The outcome's density, times the chance of the choice given the outcome."""

@@ -21,15 +21,14 @@ _LARGEST = 1e7  # beyond this a count's log probability is lost in rounding
 _LEAST_SD = 0.2  # of the quick fit, which only starts the search
 _UNDERDISPERSED = (
     "varies no more than a Poisson count (Pearson's dispersion is {:.2f}). The model lets selection act only through "
-    'the excess over that, so it will find almost none, whatever the truth. Compare with family="linear" and '
-    'errors="semiparametric" (or in jr.heckman, "two-step").'
+    "the excess over that, so it will find almost none, whatever the truth. Compare with the plain call."
 )
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Poisson:
-    continuous, scaled, whole = False, True, True
+    continuous, scaled = False, True
 
     def log_prob(self, y: Array, latent: Latent, law: ErrorLaw) -> Array:
         """Given the outcome's error, the count and the choice are independent. That error is integrated out."""

@@ -29,7 +29,7 @@ _SEPARATED = (
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Probit:
-    continuous, scaled, whole = False, False, True
+    continuous, scaled = False, False
 
     def log_prob(self, y: Array, latent: Latent, law: ErrorLaw) -> Array:
         """Given the errors' mixing weight, a bivariate normal cdf."""
