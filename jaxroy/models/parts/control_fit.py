@@ -26,6 +26,8 @@ from jaxroy.moments.survey_designs import under_design
 
 ADDED = "flexible"  # the parameter that holds every shrunk coefficient
 _MODIFIERS = (1.0, 0.14, 0.07)  # the prior SDs of omega, and of its slopes in h and h^2 - 1, in residual SDs
+# A control function is nearly a low polynomial in h. These barely shrunk terms leave it to the instruments alone.
+_INDEX_CURVES = (2.0, 0.5, 0.1)
 _INSTRUMENT_BY_INDEX, _INDEX_REACH, _VAGUE = 0.15, 3.0, 2.5
 
 
@@ -35,19 +37,23 @@ class Recipe(NamedTuple):
     form: Form
     columns: Columns
     expansion: Expansion
-    h: np.ndarray | None  # its coefficients on a constant and the covariates, if the model has h
-    instruments: np.ndarray  # the instruments' part of the probit's index, standardised, on the selection design
+    # The two parts of a first probit's index, standardised: h, the covariates', and the instruments'. Each column has
+    # the coefficients on a constant, the selection design and the added terms. None if the model has no h.
+    indices: np.ndarray | None
     widenings: tuple[Widening, ...] = ()  # of arm 0, arm 1 and selection
 
     def added(self, matrices: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms added to the outcomes, those added to the probit, and omega's modifiers."""
         covariates = self.columns.covariates(matrices)
         added, ones = self.expansion.at(covariates), np.ones(len(covariates))
-        if self.h is None:
+        if self.indices is None:
             return added, added, ones[:, None]
-        h = np.clip(self.h[0] + covariates @ self.h[1:], -_INDEX_REACH, _INDEX_REACH)
-        by_index = _INSTRUMENT_BY_INDEX * h * (self.instruments[0] + matrices[2] @ self.instruments[1:])
-        return added, np.column_stack([added, by_index]), np.column_stack([ones, h, h**2 - 1])
+        constant, of_formula, of_added = np.split(self.indices, [1, 1 + matrices[2].shape[1]])
+        line, pull = (constant + matrices[2] @ of_formula + added @ of_added).T
+        h = np.clip(line, -_INDEX_REACH, _INDEX_REACH)
+        curves = np.column_stack([line, h**2 - 1, h**3 - 3 * h]) * _INDEX_CURVES
+        to_choice = np.column_stack([added, _INSTRUMENT_BY_INDEX * h * pull])
+        return np.hstack([added, curves]), to_choice, np.column_stack([ones, h, h**2 - 1])
 
     def terms(self, matrices: Sequence[np.ndarray], added: Sequence[np.ndarray] | None = None) -> Terms:
         (x0, x1, z), (to_outcomes, to_choice, modifiers) = matrices[:3], added or self.added(matrices)
@@ -186,16 +192,11 @@ def _lay_out(
     degree: int,
 ) -> tuple[Recipe, Terms]:
     x0, x1, z = matrices
-    recipe = Recipe(form, columns, expansion or no_expansion(len(columns.names)), None, np.zeros(1 + z.shape[1]))
+    recipe = Recipe(form, columns, expansion or no_expansion(len(columns.names)), None)
     if expansion and degree and columns.names:
-        inner, basis = whiten(z)
-        vague = _joined([np.full(z.shape[1], _VAGUE)])
-        moved = basis.to_user(gamma := _probit(choices._replace(z=inner), weights, vague)) * columns.excluded
-        covariates, own = whiten(np.column_stack([np.ones(len(z)), columns.covariates(matrices)]))
-        slopes = covariates.T @ (inner @ gamma - z @ moved) / len(z)
-        index = own.to_user(np.append(0, slopes[1:]) / max(np.linalg.norm(slopes[1:]), 1e-300))
-        pull = z @ moved
-        recipe = recipe._replace(h=index, instruments=np.append(-pull.mean(), moved) / max(pull.std(), 1e-300))
+        some = np.sort(np.append(*(_at_most(BLOCK, choices.side == side) for side in (-1, 1))))
+        plain = recipe.added([matrix[some] for matrix in matrices])[0]
+        recipe = recipe._replace(indices=_indices(z, some, plain, columns.excluded, choices, weights))
     added = recipe.added(matrices)
     first = second = widening(x0, added[0], weights)
     if form == "common":  # the added terms must not take the treatment's own coefficient with them
@@ -205,6 +206,27 @@ def _lay_out(
         second = widening(x1, added[0], weights)
     recipe = recipe._replace(widenings=(first, second, widening(z, added[1], weights)))
     return recipe, recipe.terms(matrices, added)
+
+
+def _at_most(count: int, chosen: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(chosen)[:: -(-chosen.sum() // count)]
+
+
+def _indices(
+    z: np.ndarray, some: np.ndarray, added: np.ndarray, excluded: np.ndarray, choices: Choices, weights: np.ndarray
+) -> np.ndarray:
+    """From a probit on `some` rows of each arm, whose added terms are given."""
+    treated = choices.side > 0
+    shares = weights[some] * (np.bincount(treated) / np.bincount(treated[some]))[1 * treated[some]]
+    columns, basis = np.hstack([z[some], added]), whiten(z)[1]
+    mixing = block_diag(_VAGUE * basis.matrix, np.eye(added.shape[1]))
+    standard = _joined([np.ones(len(mixing))])
+    gamma = mixing @ _probit(take(choices, some)._replace(z=columns @ mixing), shares, standard)
+    moved = np.pad(excluded, (0, added.shape[1]))
+    parts = gamma[:, None] * np.column_stack([~moved, moved])
+    centres = np.average(columns @ parts, axis=0, weights=shares)
+    spreads = np.sqrt(np.average((columns @ parts - centres) ** 2, axis=0, weights=shares))
+    return np.vstack([-centres, parts]) / np.maximum(spreads, 1e-8)
 
 
 def _probit(choices: Choices, weights: np.ndarray, ridge: Ridge) -> np.ndarray:
@@ -236,7 +258,7 @@ def _residual_scales(
     members = {"separate": (~treated, treated), "common": (treated | ~treated,), "selected": (treated,)}[recipe.form]
     found = []
     for own, x, wide in zip(members, (data.x0, data.x1), recipe.widenings, strict=False):
-        rows = np.flatnonzero(own)[:: -(-own.sum() // BLOCK)]
+        rows = _at_most(BLOCK, own)
         design = np.where(treated[rows, None], data.x1[rows], x[rows]) if recipe.form == "common" else x[rows]
         shares, y = weights[rows] / weights[rows].mean(), data.y[rows]
         for columns in (design[:, : wide.own], design):

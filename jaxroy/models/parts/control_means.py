@@ -52,7 +52,9 @@ def arm_totals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Their sums over the rows, times shares of either sign."""
     index = terms.z @ p.estimate
-    values, slopes = (modified(part, terms.modifiers) for part in controls(index, np.where(treated, 1.0, -1.0), p.degree))
+    values, slopes = (
+        modified(part, terms.modifiers) for part in controls(index, np.where(treated, 1.0, -1.0), p.degree)
+    )
     shifts = shares @ values + (p.gamma - p.estimate) @ (terms.z.T @ (slopes * shares[:, None]))
     y0, y1 = p.beta0 @ _total(terms.x0, shares), p.beta1 @ _total(terms.x1, shares)
     return y0 + np.vecdot(p.omega0, shifts), y1 + np.vecdot(p.omega1, shifts)
@@ -90,7 +92,9 @@ def flows(p: Coefficients, terms: Terms, moved: np.ndarray, weights: np.ndarray)
 def row_means(p: Coefficients, terms: Terms, treated: np.ndarray) -> dict[str, np.ndarray]:
     """Draws by rows: E[y_0] and E[y_1], the same given the row's choice, and its chance of treatment."""
     y0, y1, index = p.beta0 @ terms.x0.T, p.beta1 @ terms.x1.T, terms.z @ p.estimate
-    values, slopes = (modified(part, terms.modifiers) for part in controls(index, np.where(treated, 1.0, -1.0), p.degree))
+    values, slopes = (
+        modified(part, terms.modifiers) for part in controls(index, np.where(treated, 1.0, -1.0), p.degree)
+    )
     moves = (p.gamma - p.estimate) @ terms.z.T
     shift0, shift1 = (omega @ values.T + moves * (omega @ slopes.T) for omega in (p.omega0, p.omega1))
     return {"y0": y0, "y1": y1, "y0|d": y0 + shift0, "y1|d": y1 + shift1, "propensity": ndtr(index + moves)}

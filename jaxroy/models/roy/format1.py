@@ -49,7 +49,8 @@ def _of_the_means(stored: Model, errors: str) -> Model:
     results = model.results
     if errors == "two-step" and model.info.form == "separate":
         results = dataclasses.replace(results, effects=functools.partial(effects.effects, qte=effects.LEVELS))
-    kept = {name: getattr(stored, name) for name in ("options", "prior", "rows", "dims", "coords", "survey")}
+    kept = {name: getattr(stored, name) for name in ("prior", "rows", "dims", "coords", "survey")}
+    kept["options"] = model.options | stored.options
     info = dataclasses.replace(model.info, outcomes=_ExactOutcomes)
     return dataclasses.replace(model, data=fit, info=info, results=results, detail=frozenset(), **kept)
 

@@ -89,7 +89,12 @@ class Sample(NamedTuple):
 
     def model(self, **parts: Any) -> Model:
         """`parts` are the estimator's, and may replace these."""
-        shared: dict[str, Any] = {"options": self.options, "table": self.table, "rows": self.counts, "findings": tuple(self.findings)}
+        shared: dict[str, Any] = {
+            "options": self.options,
+            "table": self.table,
+            "rows": self.counts,
+            "findings": tuple(self.findings),
+        }
         return Model(self.kind, **shared | {"source": self.source, "survey": self.survey} | parts)
 
 

@@ -56,7 +56,9 @@ class LatentOutcomes:
         return list(means.average(means.switched, self.draw, units, self.weights))
 
     def scores(self, z: np.ndarray | None = None) -> np.ndarray:
-        return typical(self.draw.law).cdf((self.model.info.matrices[2] if z is None else z) @ self.draw.p.gamma.mean(axis=0))
+        return typical(self.draw.law).cdf(
+            (self.model.info.matrices[2] if z is None else z) @ self.draw.p.gamma.mean(axis=0)
+        )
 
     def by_row(self, matrices: Sequence[np.ndarray], names: Sequence[str]) -> Draws:
         return self._by_row(units_of(self.model.info, matrices), tuple(names))
