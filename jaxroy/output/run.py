@@ -42,7 +42,7 @@ def write_run(
 
 def _has_effects(stored: StoredFit, asked: dict[str, Any]) -> bool:
     """Whether they need not be worked out a second time."""
-    return len(stored.kept.effects) > 1 or not asked.keys() & stored.kept.effect_options.keys()
+    return len(stored.kept.effects) > bool(asked.keys() & stored.kept.effect_options.keys())
 
 
 def report_run(source: Path, target: Path | None = None, force: bool = False) -> Path:

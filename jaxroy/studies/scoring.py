@@ -19,7 +19,7 @@ def score(case: Case, fit: Fit, options: dict[str, Any], level: float) -> list[d
     """A row for each quantity that both the fit and the truth name."""
     rng = np.random.default_rng(np.random.SeedSequence(fit.settings["seed"], spawn_key=(4,)))
     found = list(_quantities(case, fit, options))
-    posterior = tabulate(found, fit.shape, level)[list(POSTERIOR)].to_numpy()
+    posterior = tabulate(found, fit.shape, level, fit.independent)[list(POSTERIOR)].to_numpy()
     rows: list[dict[str, Any]] = [
         {"name": effect.name, "truth": (truth := case.truth[_target(effect)]), "rank": rank(effect.draws, truth, rng)}
         | dict(zip(POSTERIOR, values, strict=True))

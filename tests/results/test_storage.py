@@ -114,6 +114,14 @@ def test_kept_rows_that_no_longer_give_the_model_leave_its_tables(roy_fit, tmp_p
     assert jr.effects(loaded).equals(jr.effects(fit)) and loaded.model.table.equals(fit.model.table)
 
 
+def test_effects_that_fail_do_not_cost_the_draws(roy_fit, tmp_path):
+    results = dataclasses.replace(roy_fit.model.results, effects=lambda model, draws, rng: 1 / 0, figures={})
+    fit = dataclasses.replace(cut_short(roy_fit, 2, 5), model=dataclasses.replace(roy_fit.model, results=results))
+    with pytest.warns(jr.JaxroyWarning, match="saved without its effects"):
+        jr.save(fit, tmp_path / "fit.nc")
+    assert jr.summary(jr.load(tmp_path / "fit.nc")).equals(jr.summary(fit))
+
+
 def test_arviz_reads_the_file_and_the_export(roy_fit, saved):
     effects = arviz.from_netcdf(saved)["effects"]["effects"]
     assert float(effects.sel(effect="ate").mean()) == pytest.approx(jr.effects(roy_fit).loc["ate", "mean"])

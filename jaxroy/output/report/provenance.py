@@ -8,6 +8,7 @@ from jaxroy.analysis.tables import effects
 from jaxroy.data.errors import listing
 from jaxroy.data.files.writing import plain
 from jaxroy.inference.fit import Fit
+from jaxroy.inference.sampling import sample
 from jaxroy.models import FAMILIES, family_of
 from jaxroy.output.record import WITHHELD
 
@@ -65,7 +66,8 @@ def script(config: dict[str, Any]) -> str:
         lines.append("# data: the table that was fitted")
     if kind in FAMILIES:
         lines.append(_call(f"model = jr.{kind}", "data", _changed(options, family_of(kind).construct)))
-    lines.append(_call("fit = jr.sample", "model", {k: v for k, v in config["sampler"].items() if v is not None}))
+    settings = {"seed": config["sampler"]["seed"]} | _changed(config["sampler"], sample)
+    lines.append(_call("fit = jr.sample", "model", settings))
     lines.append(_call("effects = jr.effects", "fit", _changed(config.get("effects", {}), effects)))
     return "\n".join(lines)
 

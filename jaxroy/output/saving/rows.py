@@ -12,11 +12,12 @@ import numpy as np
 
 from jaxroy.analysis.percentages import in_logs
 from jaxroy.analysis.tables import effect_draws
-from jaxroy.data.errors import ForbiddenFormula, InputError
+from jaxroy.data.errors import ForbiddenFormula, InputError, first_line
 from jaxroy.data.files.writing import plain
 from jaxroy.inference.fit import Fit
 from jaxroy.inference.wording import describe
 from jaxroy.models import FAMILIES
+from jaxroy.models.findings import announce
 from jaxroy.models.rebuilding import as_fitted, constructed
 from jaxroy.models.spec import Draws, Lacks, Model
 from jaxroy.output.plots import gallery
@@ -37,7 +38,7 @@ def without_rows(fit: Fit, asked: Mapping[str, Any] | None = None) -> StoredFit:
     model, asked, results = fit.model, asked or {}, fit.model.results
     fingerprint, key = identify(model.table)
     hidden = model.detail if model.kind in FAMILIES else frozenset()  # a model of one's own could not be restored
-    whole = not isinstance(results.effects, Lacks)
+    effects = [] if isinstance(results.effects, Lacks) else _effects(fit, asked)
     sides = [fit] if fit.sampled is None else [fit, fit.unadjusted]
     figures = {kind: _options_of(results.figures.get(kind), 1) for kind in gallery.kept_kinds(fit)}
     kept = Kept(
@@ -46,8 +47,8 @@ def without_rows(fit: Fit, asked: Mapping[str, Any] | None = None) -> StoredFit:
         facts=results.facts(model, fit.pooled) if results.facts else {},
         log_ratios=in_logs(model),
         log_unit=1.0 if isinstance(results.log_unit, Lacks) else results.log_unit(model),
-        headlines=[results.headline(model, side.pooled) for side in sides] if whole else [],
-        effects=_effects(fit, asked) if whole else [],
+        headlines=[results.headline(model, side.pooled) for side in sides] if effects else [],
+        effects=effects,
         effect_options=_options_of(results.effects, 3),
         charts=_charts(fit, figures, asked),
         chart_options=figures,
@@ -112,7 +113,12 @@ def _options_of(function: Callable[..., object] | None, skip: int) -> dict[str, 
 
 
 def _effects(fit: Fit, asked: Mapping[str, Any]) -> list[KeptEffects]:
-    kept, defaults = [KeptEffects({}, list(effect_draws(fit)))], _options_of(fit.model.results.effects, 3)
+    try:
+        kept = [KeptEffects({}, list(effect_draws(fit)))]
+    except (ArithmeticError, LookupError, MemoryError, ValueError) as error:  # which must not cost the draws
+        announce([f"The fit is saved without its effects, which could not be worked out: {first_line(error)}."])
+        return []
+    defaults = _options_of(fit.model.results.effects, 3)
     own = {key: value for key, value in asked.items() if key in defaults}
     if options := without_defaults(public(own), defaults):
         effects = list(itertools.islice(effect_draws(fit, **own), _MOST_ASKED + 1))
