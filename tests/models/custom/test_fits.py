@@ -60,7 +60,7 @@ def test_a_saved_fit_loads_as_draws_and_tables(wage_fit, tmp_path):
         pd.testing.assert_frame_equal(table(loaded), table(wage_fit))
     assert repr(loaded) == repr(wage_fit) and "mu" in jr.to_arviz(loaded).posterior
     for needs_code in (jr.evidence, jr.loo, lambda fit: jr.sample(fit.model)):
-        with pytest.raises(jr.InputError, match="holds no code"):
+        with pytest.raises(jr.InputError, match="saved fit does not hold"):
             needs_code(loaded)
     page = jr.report(loaded, tmp_path / "report.html").read_text()
     assert "wage_density" in page and "could not be drawn" not in page
