@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxroy.data.errors import JaxroyWarning
+from jaxroy.inference.fit import Fit
 from jaxroy.inference.many import fit_together
 from jaxroy.inference.resources import use_device
 from jaxroy.runtime.devices import is_fault_of_machine, on_cpu, platform
 from jaxroy.runtime.precision import float64_if_jax
-from jaxroy.runtime.threads import serial_blas
+from jaxroy.runtime.threads import on_each_core, serial_blas
 from jaxroy.studies.cases import Case, Simulated, generate, make_cases
 from jaxroy.studies.columns import as_table
 from jaxroy.studies.plan import Candidate, Plan, without_folders
@@ -78,17 +79,26 @@ def run_batch(plan: Plan, batch: Batch, device: str | None = None) -> pd.DataFra
 
 
 def _fit_together(plan: Plan, candidate: Candidate, work: list[tuple[Simulated, _Outcome]]) -> None:
-    """Score a rival's estimates at once, and sample the models together."""
-    waiting: list[tuple[Case, _Outcome]] = []
-    for data, outcome in work:
+    """Build the models, sample them together, and score them. A rival's estimates are scored at once."""
+
+    def build(item: tuple[Simulated, _Outcome]) -> list[tuple[Case, _Outcome]]:
+        data, outcome = item
         with outcome.recording_failure():
-            for case in make_cases(plan, candidate, data):
-                if isinstance(case, Rival):
-                    outcome.rows += score_rival(case)
-                else:
-                    waiting.append((case, outcome))
-    runs = {place: (case.model, case.settings) for place, (case, _) in enumerate(waiting)}
-    for place, fit in fit_together(runs, lambda place: waiting[place][1].recording_failure(), not on_cpu()):
-        case, outcome = waiting[place]
+            cases = make_cases(plan, candidate, data)
+            outcome.rows += [row for case in cases if isinstance(case, Rival) for row in score_rival(case)]
+            return [(case, outcome) for case in cases if isinstance(case, Case)]
+        return []
+
+    def rows_of(item: tuple[int, Fit]) -> list[dict[str, Any]]:
+        case, outcome = waiting[item[0]]
         with outcome.recording_failure(), float64_if_jax():  # this batch may have been the first to load JAX
-            outcome.rows += score(case, fit, candidate.effects, plan.level)
+            return score(case, item[1], candidate.effects, plan.level)
+        return []
+
+    # Building and scoring are most of a default fit's time. A user's own function need not be safe on two threads.
+    each = map if callable(candidate.kind) or plan.calibrate else on_each_core
+    waiting = [case for cases in each(build, work) for case in cases]
+    runs = {place: (case.model, case.settings) for place, (case, _) in enumerate(waiting)}
+    fits = list(fit_together(runs, lambda place: waiting[place][1].recording_failure(), not on_cpu()))
+    for (place, _), rows in zip(fits, each(rows_of, fits), strict=True):
+        waiting[place][1].rows += rows
