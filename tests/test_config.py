@@ -120,8 +120,7 @@ def test_init_writes_a_config_that_needs_only_its_blanks_filled(tmp_path, monkey
     for key, value in options(kind).items():
         text = re.sub(rf"(?m)^(# )?{key} =.*", f"{key} = {json.dumps(value).replace('Infinity', 'inf')}", text, count=1)
     path.write_text(text, encoding="utf-8")
-    recommended = {"effect": "imputed"} if kind == "twfe" else {}
-    assert_same_model(build_model(read_config(path)), getattr(jr, kind)(table, **options(kind), **recommended))
+    assert_same_model(build_model(read_config(path)), getattr(jr, kind)(table, **options(kind)))
 
     assert main(["init", kind, "調査.parquet", "--out", str(path)]) == 2
     assert "--force" in capsys.readouterr().err

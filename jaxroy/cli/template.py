@@ -38,16 +38,13 @@ def config_template(kind: str, data: str, written_as: str, encoding: str | None 
     takers = functions(kind)
     for table in ("model", "sampler", "effects"):
         lines += ["", f"[{table}]", *[f"kind = {_toml(kind)}"] * (table == "model")]
-        hints = (examples, family.recommended) if table == "model" else ({}, {})
-        lines += [line for taker in takers[table] for line in _keys(*taker, *hints)]
+        lines += [line for taker in takers[table] for line in _keys(*taker, examples if table == "model" else {})]
     if encoding:
         lines[lines.index("# encoding =")] = f"encoding = {_toml(encoding)}"
     return "\n".join(lines) + "\n"
 
 
-def _keys(
-    function: Callable[..., Any], skip: int, examples: Mapping[str, Any], recommended: Mapping[str, object]
-) -> Iterator[str]:
+def _keys(function: Callable[..., Any], skip: int, examples: Mapping[str, Any]) -> Iterator[str]:
     section = (inspect.getdoc(function) or "").partition("Args:\n")[2].partition("\n\n")[0]
     meanings = dict(re.findall(r"(?m)^    (\w+): (.*(?:\n        .*)*)", section))
     for name, key in keys_of(function, skip).items():
@@ -55,8 +52,6 @@ def _keys(
         example = f"  # such as {_toml(examples[name])}" if examples.get(name) is not None else ""
         if key.default is key.empty:
             yield f'{name} = ""{example}'
-        elif name in recommended:
-            yield f"{name} = {_toml(recommended[name])}  # recommended; the default is {_toml(key.default)}"
         else:
             yield f"# {name} ={example}" if key.default is None else f"# {name} = {_toml(key.default)}"
 

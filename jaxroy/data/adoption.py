@@ -45,10 +45,12 @@ def complete_cohorts(cohort: pd.Series, unit: pd.Series, written_periods: pd.Ser
     if cohort.dtype.kind == "O":
         dates = written_like([label(value) for value in cohort.dropna().unique()], written_periods)
         cohort = clean(cohort.astype(object).replace(dates)) if dates else cohort
+    if not cohort.hasnans:
+        return cohort
     known = cohort.groupby(pd.factorize(unit)[0]).transform("first")
     if (empty := (cohort.isna() & known.notna() & unit.notna()).to_numpy()).any():
         notes.append(
-            f"{cohort.name} is empty in {name_rows(cohort.index[empty])}, and is taken from the same unit's other rows."
+            f"{cohort.name} is empty in {empty.sum():,} of the rows, and is taken from the same unit's other rows."
         )
     return cohort.mask(empty, known.array)
 

@@ -288,7 +288,6 @@ class Kind:
     # attrs["model"] the constructor's arguments for the true model.
     simulate: Callable[..., pd.DataFrame]
     effects: Callable[..., Iterable[Effect]]  # whose keywords are those of a config's [effects]
-    recommended: Mapping[str, object] = field(default_factory=dict)  # what `jaxroy init` writes in place of a default
     # For a file of format 1, which kept no effects: from what it says of its model, and its pooled draws, to a model
     # and draws that give the effects it reported. None leaves it to the constructor, if the estimator remains.
     from_format1: Callable[[Model, Draws], tuple[Model, Draws] | None] = lambda stored, draws: None

@@ -8,8 +8,13 @@ clusters' scores s_g are too small. In coordinates that make the information the
 The sum of their squares is an unbiased variance if the rows are independent. It is also noisy, and the degrees of
 freedom say how noisy. They count the correlation that fitting puts between the d_g: two treated clusters have scores
 that sum to zero, and so one degree of freedom and not two.
+
+One degree of freedom makes an interval six times as wide as need be, and one treated cluster has none. So where a
+model can say how the clusters' errors usually vary, as a panel's can, `pooled_variance` leans on that law (Conley and
+Taber, 2011): not at all for a cluster without leverage, and wholly for one that alone decides an estimate.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +26,8 @@ _SLIGHT_LEVERAGE, _MOST_LEVERAGE = 0.1, 0.9
 _OUTLYING = 4.0  # a squared score counts towards the information up to this many times the mean
 _PLENTY = 500  # degrees of freedom, beyond which the cross terms change nothing
 _LEAST_DF = 4.0  # with fewer, a t has no stable variance
+_BLOCK = 2**17  # numbers that are held at once, unless one cluster has more
+_TINY = np.finfo(float).tiny
 _LEVELS = (np.arange(200) + 0.5) / 200
 
 
@@ -153,12 +160,90 @@ def _roots(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sizes[:, None] * axes * roots, (axes / roots).T / sizes
 
 
+class Influential(NamedTuple):
+    """Some clusters whose leverage matters, on the first axis, with equally many rows each."""
+
+    clusters: np.ndarray  # their codes
+    contrasts: np.ndarray  # rows by estimates
+    leverage: np.ndarray  # rows by rows: the cluster's block of the hat matrix
+    residuals: np.ndarray
+    usual: np.ndarray  # rows by rows: the covariance that the errors would have, were they like the others'
+    sources: np.ndarray  # a code, shared by the clusters whose `usual` has one estimated scale
+
+
+class Variance(NamedTuple):
+    """The covariance is `scores.T @ scores + unseen`."""
+
+    scores: np.ndarray
+    unseen: np.ndarray
+    df: np.ndarray  # by estimate
+
+
+def pooled_variance(
+    scores: np.ndarray, influential: Iterable[Influential], source_df: np.ndarray, usual_df: float
+) -> Variance:
+    """From what each cluster adds to each estimate's error. Those of the `influential` are corrected in place.
+
+    Along a direction of leverage h, a residual over 1 + h has the share (1 - h) / (1 + h)^2 of the error's variance.
+    The rest is taken from `usual`: all of it for one treated cluster, 78% for two, 26% for ten and 6% for fifty. The
+    sum is unbiased wherever CR2 is. Each estimate has Satterthwaite's degrees of freedom, from the noise in its
+    clusters' scores, in each source's scale and in the shape of `usual`, which has `usual_df`.
+    """
+    (count, size), slight = scores.shape, np.ones(len(scores), dtype=bool)
+    covariance, borrowed, (seen, noise) = np.zeros((size, size)), np.zeros((len(source_df), size)), np.zeros((2, size))
+    for batch in influential:
+        values, axes = np.linalg.eigh(batch.leverage)
+        h, contrasts = np.clip(values, 0, 1)[..., None], axes.mT @ batch.contrasts
+        usual, own_share = axes.mT @ batch.usual @ axes, (1 - h) / (1 + h) ** 2
+        scores[batch.clusters] -= (contrasts * (axes.mT @ batch.residuals[..., None] * h / (1 + h))).sum(axis=1)
+        slight[batch.clusters] = False
+        own, unseen = np.sqrt(own_share) * contrasts, np.sqrt(1 - own_share) * contrasts
+        filled = usual @ unseen
+        covariance += unseen.reshape(-1, size).T @ filled.reshape(-1, size)
+        np.add.at(borrowed, batch.sources, (unseen * filled).sum(axis=1))
+        expected, squares = (own * (usual @ own)).sum(axis=1), contrasts**2
+        left = ((1 - h) * squares).sum(axis=1) / np.maximum(squares.sum(axis=1), _TINY)
+        seen += expected.sum(axis=0)
+        noise += (expected**2 / np.maximum(left, 1 - _MOST_LEVERAGE)).sum(axis=0)  # n equal clusters have n - 1
+    seen += np.einsum("g,gk,gk->k", slight, scores, scores)
+    noise = np.maximum(noise, seen**2 / max(count - 1, 1))
+    noise += (borrowed**2 / source_df[:, None]).sum(axis=0) + borrowed.sum(axis=0) ** 2 / usual_df
+    df = np.where(noise > 0, (seen + borrowed.sum(axis=0)) ** 2 / np.maximum(noise, _TINY), count)
+    return Variance(scores, (covariance + covariance.T) / 2, np.maximum(df, 1))
+
+
+def batches(clusters: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    """Positions in `clusters`, as some clusters by their equally many rows. Each row will take `width` numbers."""
+    order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
+    for size in np.unique(sizes[sizes > 0]):
+        members = order[sizes[clusters[order]] == size].reshape(-1, size)
+        length = max(1, _BLOCK // (size * width))
+        yield from np.split(members, range(length, len(members), length))
+
+
+def with_tails(moves: np.ndarray, headline: np.ndarray, df: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Normal draws about zero, with a t's tails for each column, and for their sum by `headline`, whose df is last.
+
+    A sum of small cohorts has lighter tails than any of them, so it is put right along its regression on the columns.
+    """
+    scales, total = t_scales(df, len(moves), rng), moves @ headline
+    heavy = scales[:, :-1] * moves
+    slopes = total @ moves / max(total @ total, _TINY)
+    return heavy + np.outer(scales[:, -1] * total - heavy @ headline, slopes)
+
+
 def t_scales(df: float | np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Factors that turn normal draws into a t's: draws by the axes of `df`, all large or small in the same draws.
 
     With very few degrees of freedom they give a lighter t, of the same 95% interval.
     """
-    distinct, places = np.unique(np.minimum(df, 1e6), return_inverse=True)
+    distinct, places = np.unique(_rounded(df), return_inverse=True)
     shape = np.maximum(distinct, _LEAST_DF)
     scales = np.sqrt(shape / chdtri(shape, _LEVELS[:, None])) * stdtrit(distinct, 0.975) / stdtrit(shape, 0.975)
     return scales[np.resize(rng.permutation(len(_LEVELS)), count)][:, places.reshape(np.shape(df))]
+
+
+def _rounded(df: float | np.ndarray) -> np.ndarray:
+    """Many degrees of freedom are rounded to steps of 3%, so that few quantiles are needed."""
+    capped = np.minimum(df, 1e6)
+    return capped if np.ndim(df) == 0 else 1.03 ** np.round(np.log(capped) / np.log(1.03))

@@ -147,7 +147,7 @@ def test_codes_that_are_equal_as_numbers_stay_apart(table, codes):
     design = build_design(parse("outcome", "y ~ C(code)"), select_columns(table, ["y", "code"]), [])
     assert len(design.names) == 3
     np.testing.assert_array_equal(encode(design, table[1:2]), design.matrix[1:2])
-    assert len(build("twfe", table.assign(unit=table.unit.map("1.{}".format))).coords["unit"]) == 60
+    assert len(build("twfe", table.assign(unit=table.unit.map("1.{}".format))).info.panel.units.labels) == 60
 
 
 @pytest.mark.parametrize(

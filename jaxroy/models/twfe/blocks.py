@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxroy.mcmc.compose import MetropolisInfo, compose, random_walk_with_info, reporting
 from jaxroy.mcmc.methods import Gibbs
 from jaxroy.models.parts.errors import Normal
-from jaxroy.models.twfe import conditionals, joint, regression
-from jaxroy.models.twfe.coordinates import pack, unpack
-from jaxroy.models.twfe.parameters import Data, Parameters
-from jaxroy.models.twfe.tuned import unexplained
+from jaxroy.models.twfe.hierarchical import coefficient_draw, conditionals, regression
+from jaxroy.models.twfe.hierarchical.coordinates import pack, unpack
+from jaxroy.models.twfe.hierarchical.parameters import Data, Parameters
+from jaxroy.models.twfe.hierarchical.tuned import unexplained
 from jaxroy.numerics.arrays import Array, Key, Scalar
 
 Step = tuple[Parameters, MetropolisInfo | None]
@@ -61,8 +61,10 @@ def draw_ar(key: Key, state: Parameters, data: Data) -> Step:
 @reporting
 def draw_coefficients(key: Key, state: Parameters, data: Data) -> Step:
     """The fixed effects, the covariates' coefficients, the treatment effects and their pools, together."""
-    shapes = joint.noise_shapes(data)
-    return joint.draw(joint.deal(jax.random.normal(key, (sum(map(math.prod, shapes.values())),)), shapes), state, data)
+    shapes = coefficient_draw.noise_shapes(data)
+    return coefficient_draw.draw(
+        coefficient_draw.deal(jax.random.normal(key, (sum(map(math.prod, shapes.values())),)), shapes), state, data
+    )
 
 
 sweep = compose(draw_tails, draw_scales, draw_ar, draw_coefficients)

@@ -7,20 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.models.joint_law import JointLaw, by_position
-from jaxroy.models.twfe.imputation.layout import is_imputed
-from jaxroy.models.twfe.parameters import Data, Parameters, TwfeModel
-from jaxroy.models.twfe.predict import draw_inner_prior
-from jaxroy.models.twfe.tuned import row_terms, unexplained
+from jaxroy.models.twfe.hierarchical.parameters import Data, HierarchicalModel, Parameters
+from jaxroy.models.twfe.hierarchical.predict import draw_inner_prior
+from jaxroy.models.twfe.hierarchical.tuned import row_terms, unexplained
 from jaxroy.numerics import variates
 from jaxroy.numerics.arrays import Key
 
 
-def joint_law(model: TwfeModel, count: int, rng: np.random.Generator) -> JointLaw:
-    if is_imputed(model):
-        law = joint_law(model.info.untreated, count, rng)
-        return law._replace(
-            name=lambda records: {key: own for key, own in law.name(records).items() if key != "effect"}
-        )
+def joint_law(model: HierarchicalModel, count: int, rng: np.random.Generator) -> JointLaw:
     states = draw_inner_prior(model.data, count, rng)
     if states.nu is not None:
         states = states._replace(kappa=np.broadcast_to(1.0, (count, *model.data.y.shape)))

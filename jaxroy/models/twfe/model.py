@@ -1,46 +1,27 @@
-"""The constructor of the two-way fixed effects model, and its family."""
+"""The constructor of difference-in-differences: it checks the arguments, reads the panel and picks the estimator."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
-import pandas as pd
-
-from jaxroy.data.errors import InputError
+from jaxroy.data.errors import InputError, listing
 from jaxroy.data.files.read import read_table
-from jaxroy.data.formulas.formula import Equation, parse
-from jaxroy.data.options import check_choice, check_flag, check_name, check_nu
-from jaxroy.data.outcomes import log_unit
-from jaxroy.data.survey import Survey, check_survey
-from jaxroy.data.table import RowCount
-from jaxroy.models.density import Density
-from jaxroy.models.findings import announce, noted, warnings_of
-from jaxroy.models.parts.data_checks import check_survey_design
-from jaxroy.models.spec import Family, Kind, Model, Results, old
-from jaxroy.models.twfe import (
-    cautions,
-    coordinates,
-    effects,
-    equations,
-    events,
-    evidence,
-    figures,
-    predict,
-    samplers,
-    simulate,
-    tuned,
-)
-from jaxroy.models.twfe.arrays import Settings, build_arrays
-from jaxroy.models.twfe.imputation.model import imputed
-from jaxroy.models.twfe.levels import check_absorb
-from jaxroy.models.twfe.means.model import Request, of_the_mean
-from jaxroy.models.twfe.parameters import Data, Info, TwfeModel
-from jaxroy.models.twfe.robust import robustify
-from jaxroy.models.twfe.rows import Panel, usable_rows
+from jaxroy.data.formulas.formula import parse
+from jaxroy.data.options import check_choice, check_flag, check_keys, check_name, check_nu
+from jaxroy.data.survey import check_survey
+from jaxroy.models.findings import announce
+from jaxroy.models.spec import Kind, Model
+from jaxroy.models.twfe.design.events import PRE, check_reference, check_window
+from jaxroy.models.twfe.design.levels import check_absorb, refuse_slopes
+from jaxroy.models.twfe.design.panel import read_sample
+from jaxroy.models.twfe.design.request import PRIOR_KEYS, Request, likelihood_arguments
+from jaxroy.models.twfe.estimators.model import regression_model
+from jaxroy.models.twfe.format1 import from_format1
+from jaxroy.models.twfe.results.effects import effects
+from jaxroy.models.twfe.simulate import simulate
 
-_DETAIL = frozenset({"unidentified_effect", "lambda", "alpha", "trend", "sigma_unit", "absorbed"})
-_UNADJUSTED = ("pool_sd", "sigma", "sigma0", "sigma_unit", "ar", "nu")
+# By `effect`: from the usable rows and the request to the model, where no likelihood is named.
+ESTIMATORS = dict.fromkeys(("imputed", "static", "dynamic", "saturated"), regression_model)
+_WITH_A_LIKELIHOOD = ("static", "dynamic", "saturated")
 
 
 def twfe(
@@ -51,10 +32,10 @@ def twfe(
     time: str,
     treatment: str | None = None,
     cohort: str | None = None,
-    effect: str = "static",
-    errors: str = "ar1",
-    scale: str = "unit",
-    nu: float | str = "estimate",
+    effect: str = "auto",
+    errors: str = "auto",
+    scale: str | None = None,
+    nu: float | str | None = None,
     fixed_effects: str = "joint",
     trends: bool = False,
     absorb: str | Sequence[str] | None = None,
@@ -67,228 +48,127 @@ def twfe(
     ties: str = "auto",
     encoding: str | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | None = None,
     robust: bool | None = None,
-) -> TwfeModel:
-    """Two-way fixed effects: the outcome is a unit's effect, a period's, covariates, a treatment effect and an error.
+) -> Model:
+    """Difference-in-differences: by default, imputation by least squares, with intervals clustered by unit.
 
     Args:
         data: A pandas or Polars data frame, or a file's path, with a row for each unit and period.
-        outcome: A formula such as "y ~ x", or "y ~ 1". The fixed effects and the treatment are added to it.
+        outcome: A formula such as "y ~ x", or "y ~ 1". The fixed effects and the treatment are added to it. A
+            covariate that never changes within a unit gets a coefficient in each period.
         unit: The column that names the units.
         time: The column of periods: numbers, dates or labels.
         treatment: A yes-or-no column that says whether the row is treated, or a comparison such as "I(dose > 0)".
         cohort: Or a column with each unit's first treated period: missing, 0, inf or a later date if there is none.
         effect: "imputed" fits the untreated rows and predicts the others, so the effects may vary in any way. Or
             "static" for one effect, "dynamic" for one at each event time, or "saturated" for one for each cohort too.
-        errors: "ar1" or "independent".
-        scale: "unit" for a scale of the errors for each unit, or "common".
-        nu: The errors' degrees of freedom: "estimate", a positive number, or inf for normal errors.
+            "auto" is "imputed", or "static" if a likelihood is named.
+        errors: "auto" assumes only the means. "ar1" or "independent" names Akiya's (2025) hierarchical model, as do
+            scale, nu, ties="keep", fixed_effects="demeaned", prior="akiya" and a prior on its pools or errors.
+        scale: In that model, "unit" (the default) for a scale of the errors for each unit, or "common".
+        nu: Its errors' degrees of freedom: "estimate" (the default), a positive number, or inf for normal errors.
         fixed_effects: "joint" estimates them with the rest. "demeaned" is the biased recipe of Akiya's (2025) draft.
         trends: Whether each unit has a linear trend of its own.
         absorb: Further fixed effects: a column, columns crossed as in "region:year", or a list of those.
         repeated: Whether the data are repeated cross-sections, with any number of rows for a unit and period. A unit is
             then a group, such as a state, and the intervals are clustered by it unless errors is "independent".
-        family: "linear", or "poisson" for counts and other outcomes that are never negative. Its effects are log
-            ratios, and its intervals are clustered by unit. With it or `repeated`, scale, nu and ties do nothing.
+        family: "linear", or "poisson" for counts and other outcomes that are never negative, whose effects are log
+            ratios. Neither it nor `repeated` has a likelihood.
         offset: For "poisson", what is added to the log of the mean: a column, or an expression such as "log(pop)".
-        prior: "wide" (no pooling), "akiya", or a table with any of beta, effect, pooling, pool_sd, sigma,
-            sigma_unit, ar, nu, alpha, lambda, trend and width.
+        prior: A table with any of beta, effect and width. For the hierarchical model also "wide" (no pooling),
+            "akiya", or any of pooling, pool_sd, sigma, sigma_unit, ar, nu, alpha, lambda and trend.
         reference: The event time whose effect is zero, a list of them, or "pre" for all before adoption. The default
-            is -1, or "pre" with unit trends.
+            is -1, or "pre" for imputation and with unit trends. Under imputation it leaves att as it is.
         window: A first and a last event time. Those beyond share the effect at the nearer end.
-        ties: Where many outcomes or their changes are identical, "auto" takes normal errors and a common scale, which
-            estimate the effect on the mean. "keep" fits the model as asked. Both warn. The imputed design does the
-            same where the errors are skewed.
+        ties: Where many outcomes or their changes are identical, "auto" gives the hierarchical model normal errors and
+            a common scale, which estimate the effect on the mean. "keep" fits it as asked. Both warn.
         encoding: A text file's encoding, if it is not found by itself.
-        weights: A column of sampling or population weights, on any scale. A row of weight zero is dropped. Unequal
-            weights take normal errors and a common scale, which estimate the weighted mean of the effects.
+        weights: A column of sampling or population weights, on any scale. A row of weight zero is dropped.
         cluster: A column that names groups of units whose errors may be correlated, such as the states of counties.
-        robust: Whether the draws are adjusted to the sandwich covariance, by unit unless `cluster` is given. Weights
-            or clusters imply it.
+            Columns may be crossed as in "a:b", and a list of two clusters both ways.
+        strata: A column of the strata within which the clusters were sampled.
+        robust: False gives intervals that take the rows as independent. The hierarchical model's are its posterior's,
+            unless this is true or there are weights or clusters.
     """
+    poisson = check_choice("family", family, ("linear", "poisson")) == "poisson"
+    named = _likelihood_arguments(errors, scale, nu, ties, fixed_effects, prior)
+    if check_choice("effect", effect, ("auto", *ESTIMATORS)) == "auto":
+        effect = "static" if named else "imputed"
+    likelihood = _takes_likelihood(named, effect, check_flag("repeated", repeated), poisson)
+    if offset is not None and not poisson:
+        raise InputError('offset needs family="poisson". In a linear model, subtract it from the outcome.')
+    if effect == "static" and (reference is not None or window is not None):
+        raise InputError('reference and window are about event time, so they need effect="dynamic" or "saturated".')
+
     options: dict[str, object] = {"outcome": outcome, "unit": unit, "time": time, "treatment": treatment}
     options |= {"cohort": cohort, "effect": effect, "errors": errors, "scale": scale, "nu": nu}
     options |= {"fixed_effects": fixed_effects, "trends": trends, "prior": prior, "reference": reference}
     options |= {"window": window, "ties": ties, "encoding": encoding, "absorb": absorb}
     options |= {"repeated": repeated, "family": family, "offset": offset}
-    options |= vars(sampling := check_survey(weights, cluster, robust))
-    static = check_choice("effect", effect, ("static", "dynamic", "saturated", "imputed")) == "static"
-    demeaned = check_choice("fixed_effects", fixed_effects, ("joint", "demeaned")) == "demeaned"
-    asked = Settings(
-        serial=check_choice("errors", errors, ("ar1", "independent")) == "ar1" and not demeaned,
-        unit_scales=check_choice("scale", scale, ("unit", "common")) == "unit",
-        nu=check_nu(nu, above=0.0),
-        keep_ties=check_choice("ties", ties, ("auto", "keep")) == "keep",
-        trends=check_flag("trends", trends),
-        demeaned=demeaned,
-        prior=prior,
+    options |= vars(sampling := check_survey(weights, cluster, robust, strata))
+    usual = () if fixed_effects == "demeaned" else PRE if check_flag("trends", trends) else (-1,)
+    request = Request(
+        equation=parse("outcome", f"{outcome} ~ 1" if isinstance(outcome, str) and "~" not in outcome else outcome),
+        unit=check_name("unit", unit),
+        time=check_name("time", time),
+        treatment=None if treatment is None else check_name("treatment", treatment),
+        cohort=None if cohort is None else check_name("cohort", cohort),
+        effect=effect,
+        trends=trends,
         absorb=check_absorb(absorb),
-        time=time,
+        repeated=repeated,
+        poisson=poisson,
+        offset=None if offset is None else parse("offset", f"{check_name('offset', offset)} ~ 1"),
+        reference=usual if reference is None else check_reference(reference),
+        window=check_window(window),
+        sampling=sampling,
+        options=options,
     )
-    poisson, repeated = (
-        check_choice("family", family, ("linear", "poisson")) == "poisson",
-        check_flag("repeated", repeated),
-    )
-    if offset is not None and not poisson:
-        raise InputError('offset needs family="poisson". In a linear model, subtract it from the outcome.')
-    if demeaned and trends:
-        raise InputError('Unit trends need fixed_effects="joint".')
-    if demeaned and (asked.absorb or repeated or poisson):
-        what = "absorb" if asked.absorb else "repeated" if repeated else 'family="poisson"'
-        raise InputError(f'{what} needs fixed_effects="joint".')
-    if effect == "imputed" and (demeaned or reference is not None):
-        raise InputError('effect="imputed" needs fixed_effects="joint".' if demeaned else events.NO_REFERENCE)
-    if static and (reference is not None or window is not None):
-        raise InputError('reference and window are about event time, so they need effect="dynamic" or "saturated".')
-    default = () if demeaned else events.PRE if trends else (-1,)
-    anchors, ends = default if reference is None else events.check_reference(reference), events.check_window(window)
-    names = _column_names(unit, time, treatment, cohort)
-    equation = parse("outcome", f"{outcome} ~ 1" if isinstance(outcome, str) and "~" not in outcome else outcome)
-
-    notes = [cautions.DEMEANED] if demeaned else []
     source = read_table(data, encoding=encoding)
-    columns = [*equation.columns, *(name for term in asked.absorb for name in term)]
-    shift = None if offset is None else parse("offset", f"{check_name('offset', offset)} ~ 1")
-    columns += shift.columns if shift else ()
+    refuse_slopes(request.absorb, source.columns)
+    sample = read_sample(source, request)
+    if likelihood:
+        from jaxroy.models.twfe.hierarchical.model import hierarchical_model  # which imports JAX
 
-    def usable(rows: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, RowCount, Panel]:
-        return usable_rows(rows, columns, names, sampling, static, notes, effect == "imputed", repeated)
-
-    def lay_out(panel: Panel, weights: np.ndarray, notes: list[str]) -> events.Events:
-        if static:
-            return events.no_events(panel)
-        return events.lay_out_events(
-            panel, weights, effect != "dynamic", () if effect == "imputed" else anchors, ends, notes
-        )
-
-    if repeated or poisson:
-        request = Request(equation, shift, poisson, repeated, asked, sampling, options, usable, lay_out)
-        model: Model = of_the_mean(source, request, notes)
-        notes += cautions.adoption_warnings(model.info.panel, effect)
+        model: Model = hierarchical_model(sample, request)
     else:
-        table, counts, panel = usable(source, notes)
-        survey = sampling.read(table, notes)
-        of_units = survey.by_unit(panel.units, table.index, weights_may_vary=True)
-        bind = partial(_bind, equation, options, counts)
-        if effect == "imputed":
-            model = imputed(bind, table, panel, survey, sampling, asked, ends, notes)
-        else:
-            model = bind(table, panel, lay_out(panel, survey.weights, notes), survey, asked, notes)
-        notes += cautions.adoption_warnings(panel, effect) + list(warnings_of(check_survey_design(of_units, "unit")))
-        notes += cautions.cluster_warnings(panel, model.info.events, of_units) if model.survey.robust else []
-    announce(notes)
-    remarks = {"unidentified_effect": "not identified by the data: it rests on the prior"}
-    remarks |= {
-        name: "its interval is not robust" for name in _UNADJUSTED if model.survey.robust and name in model.dims
+        model = ESTIMATORS[effect](sample, request)
+    announce(model.findings)
+    return replace(model, source=source if source.index.is_unique else source.iloc[model.info.positions])
+
+
+def _likelihood_arguments(
+    errors: str, scale: str | None, nu: float | str | None, ties: str, fixed_effects: str, prior: object
+) -> dict[str, bool]:
+    settings = {
+        "errors": check_choice("errors", errors, ("auto", "ar1", "independent")) != "auto" and errors,
+        "scale": scale is not None and check_choice("scale", scale, ("unit", "common")),
+        "nu": nu is not None and (check_nu(nu, above=0.0) or "estimate"),
+        "ties": check_choice("ties", ties, ("auto", "keep")) == "keep" and ties,
+        "fixed_effects": check_choice("fixed_effects", fixed_effects, ("joint", "demeaned")) != "joint"
+        and fixed_effects,
     }
-    return replace(model, findings=tuple(noted(notes)), notes=remarks, source=source)
+    if isinstance(prior, str):
+        check_choice("prior", prior.lower(), ("akiya", "wide", "flat"))
+    elif prior is not None:
+        check_keys("prior", prior, PRIOR_KEYS)
+    return likelihood_arguments(settings, prior)
 
 
-def _bind(
-    equation: Equation,
-    options: dict[str, object],
-    counts: RowCount,
-    table: pd.DataFrame,
-    panel: Panel,
-    layout: events.Events,
-    survey: Survey,
-    asked: Settings,
-    notes: list[str],
-) -> TwfeModel:
-    """The model of these rows, whose options record the errors that they allow."""
-    inner, info, record, built = build_arrays(equation, table, panel, layout, survey, asked, notes)
-    errors = {"scale": "unit" if built.unit_scales else "common"} | ({"nu": built.nu} if built.nu != asked.nu else {})
-    dims, coords = _dimensions(inner, info)
-    measure = "density of the demeaned outcome" if asked.demeaned else "density"
-    return Model(
-        kind="twfe",
-        options=options | errors,
-        table=table,
-        rows=counts,
-        data=inner,
-        info=info,
-        prior=record,
-        dims=dims,
-        coords=coords,
-        detail=_DETAIL & dims.keys(),
-        measure="normal quasi-likelihood" if built.means_only else measure,
-        family=FAMILY,
-        results=RESULTS,
-        survey=survey,
-    )
+def _takes_likelihood(named: dict[str, bool], effect: str, repeated: bool, poisson: bool) -> bool:
+    """A design that has one estimator takes the settings that state least squares, and refuses the others."""
+    if effect in _WITH_A_LIKELIHOOD and not (repeated or poisson):
+        return bool(named)
+    if others := [argument for argument, plain in named.items() if not plain]:
+        design = 'family="poisson"' if poisson else "repeated=True" if repeated else f'effect="{effect}"'
+        instead = "" if repeated or poisson else ', or fit that model with effect="static", "dynamic" or "saturated"'
+        raise InputError(
+            f"{design} assumes only the means, so it cannot take {listing(others)}, which only the hierarchical "
+            f"model's likelihood has. Leave {'it' if len(others) == 1 else 'them'} out{instead}."
+        )
+    return False
 
 
-def _column_names(unit: str, time: str, treatment: str | None, cohort: str | None) -> dict[str, str | None]:
-    if treatment is None and cohort is None:
-        raise InputError("Say who is treated: treatment names a yes-or-no column, or cohort the first treated period.")
-    names: dict[str, str | None] = {"unit": check_name("unit", unit), "time": check_name("time", time)}
-    for role, name in (("treatment", treatment), ("cohort", cohort)):
-        names[role] = None if name is None else check_name(role, name)
-    given = [name.lower() for name in names.values() if name]
-    if len(set(given)) < len(given):
-        raise InputError("unit, time, treatment and cohort must name different columns.")
-    return names
-
-
-def _dimensions(data: Data, info: Info) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, ...]]]:
-    labels, identified = info.events.labels, info.within.identified
-    coords = {
-        "term": info.covariates,
-        "cell": tuple(label for label, known in zip(labels, identified, strict=False) if known),
-        "unidentified_cell": tuple(label for label, known in zip(labels, identified, strict=False) if not known),
-        "pool": info.pools,
-        "period": info.panel.periods.labels[slice(*data.free)],
-        "unit": info.panel.units.labels,
-        "level": info.levels.labels if info.levels else (),
-    }
-    wanted: list[tuple[str, tuple[str, ...], bool]] = [
-        ("beta", ("term",), True),
-        ("effect", ("cell",) if labels else (), True),
-        ("pool_mean", ("pool",), True),
-        ("pool_sd", ("pool",), True),
-        ("sigma0" if data.unit_scales else "sigma", (), True),
-        ("ar", (), data.lags is not None),
-        ("nu", (), data.errors.size > 0),
-        ("unidentified_effect", ("unidentified_cell",), True),
-        ("lambda", ("period",), True),
-        ("absorbed", ("level",), True),
-        ("alpha", ("unit",), len(data.basis) > 0),
-        ("trend", ("unit",), len(data.basis) > 1),
-        ("sigma_unit", ("unit",), data.unit_scales),
-    ]
-    dims = {name: axes for name, axes, present in wanted if present and all(coords[axis] for axis in axes)}
-    return dims, {axis: coords[axis] for axes in dims.values() for axis in axes}
-
-
-FAMILY = Family(
-    density=Density(
-        coordinates.unpack, coordinates.log_jacobian, equations.log_prior, equations.terms, tuned.log_likelihood
-    ),
-    constrain=coordinates.constrain,
-    unconstrain=coordinates.unconstrain,
-    problem=samplers.problem,
-    sampler=samplers.sampler,
-    gibbs=samplers.gibbs,
-    robustify=robustify,
-    draw_prior=predict.draw_prior,
-    evidence={"auto": evidence.bridge_sampling},
-)
-RESULTS = Results(
-    headline=effects.headline,
-    effects=effects.effects,
-    log_unit=lambda model: log_unit(model.info.design.equation, model.table, model.info.y),
-    predict=predict.predict,
-    observed=predict.observed,
-    replicate=predict.replicate,
-    figures=figures.FIGURES,
-    describe=figures.describe,
-    facts=figures.facts,
-    checks=(old(effects.check),),
-)
-KIND = Kind(
-    construct=twfe,
-    simulate=simulate.simulate,
-    recommended={"effect": "imputed"},
-    effects=effects.effects,
-)
+KIND = Kind(construct=twfe, simulate=simulate, effects=effects, from_format1=from_format1)

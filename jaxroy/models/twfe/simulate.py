@@ -7,9 +7,7 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_choice, check_count, check_nu, check_number
-from jaxroy.models.parts.errors import known_law
 from jaxroy.models.parts.survey_design import survey_design
-from jaxroy.models.twfe.predict import accumulate, draw_errors
 
 _AT_LEAST_ZERO = -1e-300
 
@@ -65,8 +63,9 @@ def simulate(
         people: Above 1, repeated cross-sections with this many rows for each unit and period, each with noise of SD 1.
         family: "poisson" draws counts, whose log mean is the linear outcome. The effects are then log ratios.
     """
-    rng, law = np.random.default_rng(seed), known_law(nu, above=0.0)
-    degrees = check_nu(nu, above=0.0) or math.inf
+    rng = np.random.default_rng(seed)
+    if (degrees := check_nu(nu, above=0.0)) is None:
+        raise InputError('To simulate, nu must be a number or inf, and not "estimate".')
     n, periods, k = check_count("n", n, 2), check_count("periods", periods, 2), check_count("covariates", covariates, 0)
     survey = survey_design(n, informative, clusters, shared)
     n, groups = survey.pool, clusters or survey.pool
@@ -98,9 +97,10 @@ def simulate(
         shocks = rng.gamma(4 / skew**2, skew**2 / 4, (1, periods, n)) - 1
         errors = accumulate(2 / skew * shocks, seen, time[:, 0], scales, memory)[0]
     else:
-        errors = draw_errors(seen, time[:, 0], scales, memory, law, rng)[0]
+        errors = accumulate(_innovations(degrees, seen.shape, rng), seen, time[:, 0], scales, memory)[0]
     if clusters:
-        common = draw_errors(np.ones((periods, groups), dtype=bool), time[:, 0], np.ones((1, 1)), memory, law, rng)[0]
+        always = np.ones((periods, groups), dtype=bool)
+        common = accumulate(_innovations(degrees, always.shape, rng), always, time[:, 0], np.ones((1, 1)), memory)[0]
         errors = np.sqrt(1 - shared) * errors + np.sqrt(shared) * scales * common[:, group]
     shocks = 0.3 * rng.standard_normal((periods, 1)).cumsum(axis=0)
     y0 = level + shocks + slope * time + np.tensordot(beta, x, 1) + errors
@@ -122,20 +122,33 @@ def simulate(
     model |= {"cohort": "cohort"} if duration is None else {"treatment": "d"}
     if check_count("people", people) > 1 or poisson:
         table, model = _observed(table, people, poisson, rng), model | {"repeated": people > 1, "family": family}
+    if winners != 1 or duration or people > 1 or poisson:  # which no likelihood describes
         truth = {name: value for name, value in truth.items() if name not in ("ar", "nu", "sigma")}
+        model["effect"] = "imputed"
+    else:
+        model |= {"effect": "saturated" if growth or cohort_gap else "static", "errors": "ar1" if ar else "independent"}
+        model |= {"scale": "unit" if spread else "common", "nu": degrees}
     table.attrs = {
         "truth": {name: float(value) for name, value in truth.items()},
-        "model": {
-            **model,
-            "effect": "imputed" if winners != 1 or duration else "saturated" if growth or cohort_gap else "static",
-            "errors": "ar1" if ar else "independent",
-            "scale": "unit" if spread else "common",
-            "nu": degrees,
-            "trends": bool(trends),
-            **survey.options,
-        },
+        "model": model | {"trends": bool(trends), **survey.options},
     }
     return table
+
+
+def accumulate(
+    errors: np.ndarray, seen: np.ndarray, steps: np.ndarray, sigma: np.ndarray, ar: np.ndarray
+) -> np.ndarray:
+    """Turn standard innovations, by draws, periods and units, into AR(1) errors, in place."""
+    last, when = np.zeros((len(ar), seen.shape[1])), np.full(seen.shape[1], -1)
+    for period, (present, step) in enumerate(zip(seen, steps, strict=True)):
+        carry = np.where(when < 0, 0.0, ar ** (step - when))
+        errors[:, period] = carry * last + sigma * np.sqrt((1 - carry**2) / (1 - ar**2)) * errors[:, period]
+        last, when = np.where(present, errors[:, period], last), np.where(present, step, when)
+    return errors
+
+
+def _innovations(nu: float, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    return rng.standard_normal((1, *shape)) if nu == math.inf else rng.standard_t(nu, (1, *shape))
 
 
 def _observed(cells: pd.DataFrame, people: int, poisson: bool, rng: np.random.Generator) -> pd.DataFrame:

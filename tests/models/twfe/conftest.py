@@ -18,4 +18,4 @@ def staggered():
 
 @pytest.fixture(scope="session")
 def staggered_fit(staggered):
-    return jr.sample(jr.twfe(staggered, "y ~ x1", **KEYS, cohort="cohort", effect="saturated"))
+    return jr.sample(jr.twfe(staggered, "y ~ x1", **KEYS, cohort="cohort", effect="saturated", errors="ar1"))

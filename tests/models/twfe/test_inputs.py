@@ -19,7 +19,9 @@ def table():
 
 def build(table, outcome="y ~ x1", **options):
     source = {} if "treatment" in options else {"cohort": "cohort"}
-    return jr.twfe(table, outcome, **{"unit": "unit", "time": "time", "effect": "saturated", **source, **options})
+    return jr.twfe(
+        table, outcome, **{"unit": "unit", "time": "time", "effect": "saturated", "errors": "ar1", **source, **options}
+    )
 
 
 def assert_same(first, second):
@@ -197,7 +199,7 @@ def test_what_the_data_cannot_show_leaves_the_error_model(table):
     two = build(table[table.time.isin([3, 4])], effect="static")
     assert ("ar" in two.dims, said(two, "serial correlation")) == (False, True)
     flat = build(table.assign(y=table.y.mask(table.unit > 10, table.unit)))
-    assert ("sigma" in flat.dims, said(flat, "units 11, 12 move in exact step")) == (True, True)
+    assert ("sigma" in flat.dims, said(flat, "2 units move in exact step")) == (True, True)
 
 
 def test_unit_trends_take_every_earlier_period_as_the_reference(table):

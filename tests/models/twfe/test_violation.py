@@ -1,16 +1,13 @@
-"""Bounds on att when parallel trends may fail, and the check of the other designs against imputation."""
+"""Bounds on att when parallel trends may fail."""
 
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxroy as jr
-from jaxroy.models.twfe.cross_check import cross_check, impute
-from jaxroy.output.report.verdict import verdict
+from tests.models.twfe.panels import KEYS, adopters, fit
 
-KEYS = {"unit": "unit", "time": "time", "cohort": "cohort"}
 GAP = np.array([0.0, 0.3, 0.1, 0.2, 0.2, 0.2, 0.2])  # to parallel trends, by period. Its largest change is 0.3
 
 
@@ -39,15 +36,15 @@ def test_the_bounds_are_the_identified_set(options, lower, upper):
 
 @pytest.mark.parametrize("level", [0.8, 0.95])
 def test_the_interval_reaches_zero_at_the_breakdown_value(level):
-    fit = bent(sigma=0.3)
-    size = jr.effects(fit, violation=0, level=level)["mean"]["breakdown"]
-    found = jr.effects(fit, violation=[0, size], level=level, percent=True)
+    noisy = bent(sigma=0.3)
+    size = jr.effects(noisy, violation=0, level=level)["mean"]["breakdown"]
+    found = jr.effects(noisy, violation=[0, size], level=level, percent="log")
     assert found.lower["att[M=0]"] == pytest.approx(found.lower["att"])
     assert found.lower[f"att[M={size:g}]"] == pytest.approx(0, abs=0.002)
     assert found.upper[f"att_percent[M={size:g}]"] == pytest.approx(
         100 * math.expm1(found.upper[f"att[M={size:g}]"]), 1e-3
     )
-    assert f"up to M = {size:.2g}" in jr.plot(fit, "violation", level=level).caption
+    assert f"up to M = {size:.2g}" in jr.plot(noisy, "violation", level=level).caption
 
 
 def test_a_sampled_fit_has_nested_intervals(staggered_fit):
@@ -62,6 +59,8 @@ def test_a_sampled_fit_has_nested_intervals(staggered_fit):
     [
         ({}, -1, "at least 0"),
         ({}, "big", "violation"),
+        ({}, range(10**12), "at most 100"),
+        ({}, 1e300, "below"),
         ({"reference": "pre"}, 1, "needs a lead"),
         ({"effect": "static"}, 1, "one effect"),
     ],
@@ -71,39 +70,15 @@ def test_bounds_that_cannot_be_had_are_refused(options, violation, message):
         jr.effects(bent(**options), violation=violation)
 
 
-def simulated(seed=0, **design):
-    return jr.simulate("twfe", n=80, covariates=0, growth=0.0, seed=seed, **design)
-
-
-def test_the_imputation_is_least_squares_and_its_sd_is_right():
-    found = [impute(jr.twfe(simulated(seed), "y", **KEYS)) for seed in range(40)]
-    table = simulated()
-    x, untreated = np.hstack([pd.get_dummies(table[key]) for key in ("unit", "time")]), table.d == 0
-    gaps = table.y - x @ np.linalg.lstsq(1.0 * x[untreated], table.y[untreated])[0]
-    assert found[0].att == pytest.approx(gaps[~untreated].mean())
-    assert np.mean([one.sd for one in found]) == pytest.approx(np.std([one.att for one in found]), rel=0.3)
-
-
-def test_each_check_warns_of_its_own_fault_and_is_in_the_verdict(staggered_fit):
-    model, rng = jr.twfe(simulated(), "y", **KEYS), np.random.default_rng(0)
-    found, calm = impute(model), {"ar": np.full(9, 0.5)}
-    att = rng.normal(found.att, found.sd, 500)
-    assert not cross_check(model, calm, att, 1.0)
-    table = simulated().assign(y=lambda rows: rows.y + rng.normal(0, 0.5, (21, 11))[rows.unit // 4, rows.time])
-    for name, notes in {
-        "Imputation": cross_check(model, calm, att - 3 * found.sd, 1.0),
-        "Persistence": cross_check(model, {"ar": np.full(9, 0.96)}, att, 1.0),
-        "Clusters": cross_check(jr.twfe(table, "y", **KEYS), calm, att, 9.0),
-    }.items():
-        assert len(notes) == 1
-        assert 'effect="imputed"' in notes[0]
-        assert [finding[:2] for finding in verdict(staggered_fit, notes, []) if finding.state == "warning"] == [
-            (name, "warning")
-        ]
-
-
-def test_a_fit_warns_when_a_few_units_gain_much(staggered):
-    table = staggered.assign(y=staggered.y + 25 * staggered.d * (staggered.unit == 1))
-    fit = jr.sample(jr.twfe(table, "y ~ x1", **KEYS, effect="saturated"))
-    assert any("disagrees with imputation" in note for note in fit.warnings)
-    assert "typical effect" in jr.effects(fit).note["att"]
+@pytest.mark.parametrize("effect", ["imputed", "saturated", "dynamic"])
+@pytest.mark.parametrize("controls", [0, 4])
+def test_a_steady_drift_under_staggered_adoption_is_allowed_by_one(effect, controls):
+    """Later adopters drift too, so as controls they would hide it. Without others, the last cohort does not drift."""
+    table = adopters(0, 48, controls, 9, (3, 4, 5, 6, 7, 9))
+    drifts = (table.cohort > 0) & ((table.cohort < 9) | (controls > 0))
+    found = jr.effects(
+        fit(table.assign(y=0.2 * drifts * table.time + 1e-4 * table.shock), effect=effect), violation=[0.9, 1]
+    )
+    anchored = 0.2 * (table.time - table.cohort + 1)[(table.d == 1) & drifts & (table.time < 9 + controls)].mean()
+    assert found.lower["att[M=1]"] == pytest.approx(min(found["mean"]["att"] - anchored, 0), abs=0.005)
+    assert found.lower["att[M=0.9]"] == pytest.approx(found.lower["att[M=1]"] + 0.1 * anchored, abs=0.005)

@@ -1,0 +1,1 @@
+"""Who is treated when, and which rows a design can use. No estimator is known here."""

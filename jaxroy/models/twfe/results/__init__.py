@@ -1,0 +1,1 @@
+"""What is made of any estimator's draws: effects, tests of parallel trends, bounds and figures."""
