@@ -28,8 +28,8 @@ def numpyro_peer(model: Any) -> Any:
     import numpyro.distributions as dist
     from jax.scipy.special import log_ndtr, ndtr
 
+    from jaxroy.models.parts.control_functions import suffixes
     from jaxroy.models.roy.switching.coordinates import unpack
-    from jaxroy.models.roy.switching.parameters import suffixes
 
     data, info, family = model.data, model.info, model.options["family"]
     rows, prior, heavy, ends = data.rows, data.prior, data.errors.size, suffixes(data.form)
@@ -90,7 +90,7 @@ CASES = {
     name: Case(about, model, numpyro_peer)
     for name, (about, model) in {
         "heckman_normal_mroz": ("Mroz, 753 rows, normal errors", lambda: mroz(nu=math.inf)),
-        "heckman_t_mroz": ("Mroz, nu estimated", mroz),
+        "heckman_t_mroz": ("Mroz, nu estimated", lambda: mroz(nu="estimate")),
         "roy_common_card": ("Card, 3,010 rows, one equation, normal errors", lambda: card(nu=math.inf, common=True)),
         "roy_probit_3000": (
             "switching probit, simulated, 3,000 rows",

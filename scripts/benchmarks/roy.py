@@ -162,7 +162,7 @@ CASES = {
     "roy_normal_catholic": case("Catholic schools, 7,430 rows with 6% treated, normal errors", catholic),
     "roy_normal_htv": case("college and wages, 1,230 rows, normal errors", htv),
     "roy_normal_10000": case("simulated, 10,000 rows, normal errors", lambda: simulated({"n": 10_000})),
-    "roy_t_card": case("Card, nu estimated", card),
+    "roy_t_card": case("Card, nu estimated", lambda: card(nu="estimate")),
     "roy_t_250": case("simulated, 250 rows, nu estimated", lambda: simulated({"n": 250, "nu": 6}, nu="estimate")),
     "roy_incomplete_miyawaki": case(
         "simulated, 247 rows with 5 complete and 7 incomplete, nu estimated",

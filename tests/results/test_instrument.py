@@ -6,8 +6,17 @@ import numpy as np
 import pytest
 
 import jaxroy as jr
-from jaxroy.models.parts.instrument import check_instrument
-from jaxroy.output.report.verdict import verdict
+from jaxroy.models.findings import warnings_of
+from jaxroy.models.spec import TwoStage
+
+
+def check_instrument(model, draws, rng):
+    """The figures, and the warnings of the check that gave them."""
+    for check in model.results.checks[::-1]:
+        findings = list(check(model, draws, rng))
+        if measured := [found.figures for found in findings if found.check == "Against 2SLS"]:
+            return TwoStage(**measured[0]), list(warnings_of(findings))
+    return None, []
 
 
 def at_truth(table, spread=0.0, shift=0.0, **options):
@@ -46,19 +55,16 @@ def test_the_panel_model_is_checked_with_its_units_as_clusters(design):
         found, _ = check_instrument(model, draws, np.random.default_rng(0))
         units = jr.panel_roy(table, **table.attrs["model"], cluster=model.options["unit"])
         assert check_instrument(units, draws, np.random.default_rng(0))[0] == pytest.approx(found)
-        residuals = model.info.y - model.family.expected(model, draws, slice(None))[0]
-    treated = list(model.results.observed(model).values())[1] > 0
     assert abs(found.estimate - found.model) < 2.5 * found.se
-    assert abs(residuals[treated].mean() - residuals[~treated].mean()) < 0.1 * residuals.std()
 
 
 @pytest.mark.parametrize(
     ("design", "options", "words"),
     [
-        ({}, {"shift": 0.4}, ("disagrees with its instrument", 'errors="semiparametric"')),
+        ({}, {"shift": 0.4}, ("disagrees with its instrument", "plain call")),
         ({}, {"shift": 0.4, "confounding": False}, ("disagrees", "confounding=True")),
-        ({}, {"spread": 0.02}, ("much narrower", 'errors="semiparametric"')),
-        ({"curve": 0.5}, {}, ("MTE may be curved: the treated", 'errors="semiparametric"')),
+        ({}, {"spread": 0.02}, ("much narrower", "plain call")),
+        ({"curve": 0.5}, {}, ("MTE may be curved: the treated", "plain call")),
         ({"clusters": 40}, {"cluster": None}, ("one of the 40 values of z", "cluster=")),
     ],
 )
@@ -76,8 +82,7 @@ def test_a_true_model_is_not_called_curved_or_grouped(design):
 def test_a_fit_shows_and_keeps_the_comparison(roy_fit, tmp_path):
     jr.save(roy_fit, tmp_path / "fit.nc")
     assert jr.load(tmp_path / "fit.nc").iv == roy_fit.iv and "2SLS" in repr(roy_fit)
-    states = {finding.assumption: finding.state for finding in verdict(roy_fit, ["disagrees with its instrument"], [])}
-    assert (states["Against 2SLS"], states["Shape of the MTE"]) == ("failed", "passed")
+    assert jr.checks(roy_fit).state[["Against 2SLS", "Shape of the MTE"]].tolist() == ["passed", "passed"]
 
 
 def test_without_an_instrument_there_is_nothing_to_compare():

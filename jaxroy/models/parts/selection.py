@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _LOGIT_SCALE = 1.65  # logit coefficients over probit ones
 _MOST_STRETCH = 1.25
 _KNOTS = 48
-_ENOUGH = 10
+_ENOUGH = 5
 
 
 def parse_equations(outcome: object, selection: object) -> tuple[Equation, Equation, Equation]:
@@ -113,7 +113,7 @@ def expected_shocks(index: Array, treated: Array, law: "ErrorLaw") -> np.ndarray
 
 
 def common_support(score: np.ndarray, treated: Array) -> tuple[float, float]:
-    """The range of propensity scores with enough of both arms: 10 of each lie beyond its ends, or a tenth of an arm."""
+    """The range of propensity scores with enough of both arms: 5 of each reach its ends, or a tenth of an arm."""
     ends = []
     for own in (score[treated], score[~treated]):
         few = max(min(_ENOUGH, len(own) // 10) - 1, 0)

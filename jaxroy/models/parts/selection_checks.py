@@ -104,8 +104,10 @@ def one_sided_take_up(
         offered = high if treated[high].mean() > treated[~high].mean() else ~high
         for average in one_sided(offered, treated, np.ones(len(treated)))[:1]:
             group = ~offered if average == "att" else offered
-            if group.mean() < 0.1 or least_squares(covariates, 1.0 * group)[1] <= 1e-9 * len(group):
-                continue  # it is a rare level, or a covariate
+            if not _is_excluded(1.0 * group, covariates):
+                continue
+            if group.mean() < 0.2 and sum(_is_excluded(other, covariates) for other in choice.matrix.T) > 1:
+                continue  # it is a rare level, beside other instruments
             who, arm = ("no", "treated") if average == "att" else ("every", "untreated")
             nearly = "almost " * bool(np.ptp(1 * treated[group]))
             result = f"Take-up is one-sided: {nearly}{who} unit with {name} = {column[group][0]:g} is treated"
@@ -118,6 +120,10 @@ def one_sided_take_up(
                 OVERLAP, "warning" if likelihood else "handled", result, f"Report {average}", message * likelihood
             )
     return None
+
+
+def _is_excluded(column: np.ndarray, covariates: np.ndarray) -> bool:
+    return least_squares(covariates, column)[1] > 1e-9 * (column @ column)
 
 
 def extrapolated(effect: Effect, identified: str) -> Effect:
@@ -205,7 +211,11 @@ def overlap_finding(
         )
     score = expit(z @ coefficients)
     low, high = common_support(score, treated)
-    outside = np.mean((score < max(low, 0.01)) | (score > min(high, 0.99))) if np.ptp(score) > 1e-9 else 0.0
+    outside = (
+        np.mean((score < np.clip(low, 0.01, 0.05)) | (score > np.clip(high, 0.95, 0.99)))
+        if np.ptp(score) > 1e-9
+        else 0.0
+    )
     if outside <= 0.3:
         return Finding(OVERLAP, "passed", "Both arms are seen at most propensity scores")
     if not likelihood:

@@ -13,7 +13,7 @@ from tests.models import contract
 
 def model(**options):
     table = jr.simulate("roy", n=30, covariates=1, incomplete=0.4, seed=3)
-    return jr.roy(table, "y ~ x1", "d ~ x1 + z", **options)
+    return jr.roy(table, "y ~ x1", "d ~ x1 + z", errors="joint", **options)
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,6 @@ def model(**options):
         pytest.param({"complete": "complete"}, marks=pytest.mark.slow),
         {},
         {"nu": math.inf},
-        {"errors": "two-step"},
         pytest.param({"nu": 4, "complete": "complete", "incomplete": "bracket"}, marks=pytest.mark.slow),
     ],
     ids=str,
@@ -41,7 +40,6 @@ def test_the_likelihood_is_a_weighted_sum_of_the_plain_terms(x64, options):
     "options",
     [
         {"nu": math.inf, "complete": "complete"},
-        {"errors": "two-step"},
         pytest.param({}, marks=pytest.mark.slow),
         pytest.param({"nu": 4, "complete": "complete", "incomplete": "bracket"}, marks=pytest.mark.slow),
     ],

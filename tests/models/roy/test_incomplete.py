@@ -5,7 +5,7 @@ import pytest
 
 import jaxroy as jr
 from jaxroy.cli.config import build_model, read_config
-from jaxroy.models.roy.linear.samplers import check
+from jaxroy.models.roy.linear.samplers import check_quadrature
 from tests.models.roy.test_effects import point_fit
 
 
@@ -39,7 +39,7 @@ def test_the_config_of_the_papers_shape_converges_and_reports_what_the_paper_doe
 def test_a_progress_ratio_equals_its_brute_force_value(incomplete, nu):
     table = jr.simulate("roy", n=30, covariates=0, ate=2, nu=nu, incomplete=0.3, rho01=0.2, seed=1)
     fit = point_fit(table, 4000, incomplete=incomplete, prior={"progress": {"a": 2, "b": 1}})
-    found, rng = jr.effects(fit, mte=[], qte=[]), np.random.default_rng(0)
+    found, rng = jr.effects(fit, mte=[], qte=[], progress=True), np.random.default_rng(0)
     omega = [[1, 0.2, 0.3], [0.2, 1, -0.4], [0.3, -0.4, 1]]
     errors = rng.multivariate_normal(np.zeros(3), omega, 2_000_000) / np.sqrt(rng.chisquare(nu, (2_000_000, 1)) / nu)
     y0, y1, drawn = 1 + errors[:, 0], 3 + errors[:, 1], rng.beta(2, 1, len(errors))
@@ -67,7 +67,7 @@ def test_too_coarse_a_quadrature_rule_is_reported(x64):
     for nodes, expected in ((4, True), (None, False)):
         fit = point_fit(table, 32, nodes=nodes)
         draws = fit.pooled | {"sigma0": np.linspace(0.9, 1.1, 32)}
-        assert any("quadrature" in message for message in check(fit.model, draws)) == expected
+        assert any(finding.troubled for finding in check_quadrature(fit.model, draws, None)) == expected
 
 
 def test_completion_may_be_missing_for_the_untreated_only():

@@ -7,7 +7,7 @@ import jaxroy as jr
 
 
 def warnings_of(table, outcome="y ~ x1 + x2", selection="d ~ x1 + x2 + z", **options):
-    return " ".join(jr.roy(table, outcome, selection, **options).warnings)
+    return " ".join(jr.roy(table, outcome, selection, **{"errors": "joint"} | options).warnings)
 
 
 def test_sound_data_give_no_warning(roy_table):

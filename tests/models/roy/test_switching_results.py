@@ -69,7 +69,7 @@ def test_effects_are_means_of_simulated_potential_outcomes(x64, family, common, 
 def assert_everything_works(fit, folder):
     model, effects = fit.model, jr.effects(fit)
     jr.save(fit, folder / "fit.nc")
-    pd.testing.assert_frame_equal(jr.effects(jr.load(folder / "fit.nc")), effects)
+    pd.testing.assert_frame_equal(jr.effects(jr.load(folder / "fit.nc", data=model.table)), effects)
     means, drawn = jr.predict(fit, draws=64), jr.predict(fit, kind="predictive", draws=400)
     name = means.columns[0]
     assert drawn[name].mean() == pytest.approx(means[name].mean(), rel=0.05, abs=0.02)
