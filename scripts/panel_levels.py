@@ -21,14 +21,17 @@ DESIGNS = {  # the level's correlation with the choice, its SD among the treated
     "level": (0.6, 1.0, 0.0),
     "unequal": (0.6, 1.5, 0.0),
 }
+NORMAL = {"covariance": "restricted", "nu": "inf"}
 MODELS = {
-    "default": {},
-    "level": {"confounding": "level"},
-    "both": {"confounding": "both"},
-    "two-step": {"confounding": "level", "errors": "two-step"},
+    "plain": {},
+    "errors": NORMAL,
+    "level": NORMAL | {"confounding": "level"},
+    "both": NORMAL | {"confounding": "both"},
 }
-CELLS = [(design, "default") for design in ("none", "errors", "mild", "level")]
-CELLS += [("level", "level"), ("level", "both"), ("unequal", "level"), ("unequal", "two-step")]
+CELLS = [(design, "plain") for design in DESIGNS] + [
+    (design, "errors") for design in ("none", "errors", "mild", "level")
+]
+CELLS += [("level", "level"), ("level", "both"), ("unequal", "level")]
 
 
 def generate(seed: int, level: float, stretch: float, rho: float) -> tuple[pd.DataFrame, dict[str, float]]:
@@ -45,13 +48,12 @@ def generate(seed: int, level: float, stretch: float, rho: float) -> tuple[pd.Da
 
 def score(seed: int, design: str, name: str) -> dict[str, float]:
     table, truth = generate(seed, *DESIGNS[design])
-    options = {"unit": "id", "time": "t", "covariance": "restricted", "nu": "inf"} | MODELS[name]
+    options = {"unit": "id", "time": "t"} | MODELS[name]
     fit = jr.sample(jr.panel_roy(table, "y ~ x", "d ~ x + z", **options), chains=2, draws=400, seed=seed)
     found = jr.effects(fit, qte=[])
     row = {"bias": found["mean"]["ate"] - 1, "sd": found["sd"]["ate"]}
     row |= {f"{key} covers": found["lower"][key] < value < found["upper"][key] for key, value in truth.items()}
-    warned = any("control function on" in text or "lasting level" in text for text in fit.warnings)
-    return row | {"warns": warned, "warns or notes": warned or "confounding" in found["note"]["ate"]}
+    return row | {"warns": any(one.check == "Selection on the level" and one.troubled for one in fit.findings)}
 
 
 if __name__ == "__main__":

@@ -55,11 +55,11 @@ def assemble(beta: Array, zeta: Array, root: Array, nu: Shape, data: Data, xp: N
     log_sigma = xp.broadcast_to(zeta[..., : data.free], (*zeta.shape[:-1], data.periods))
     if data.level is not None:
         rho, level, slack = levels.forward(zeta[..., data.free :], log_sigma, root, data, xp)
-        return Parameters(beta0, beta1, gamma, log_sigma, data.radius * rho, slack, root, nu, data.radius * level)
+        return Parameters(beta0, beta1, gamma, log_sigma, rho, slack, root, nu, level)
     rho, slack = xp.zeros(log_sigma.shape), xp.ones(zeta.shape[:-1])
     if data.confounding:
         ball, free = UnitBall(data.periods, data.free), zeta[..., data.free :]
-        rho, slack = data.radius * ball.forward(free, xp), ball.slack(free, xp)
+        rho, slack = ball.forward(free, xp), ball.slack(free, xp)
     return Parameters(beta0, beta1, gamma, log_sigma, rho, slack, root, nu)
 
 
@@ -67,9 +67,9 @@ def zeta_from(
     log_sigma: np.ndarray, rho: np.ndarray, rho_level: np.ndarray | None, root: np.ndarray, data: Data
 ) -> np.ndarray:
     if rho_level is not None:
-        correlations = [levels.inverse(rho / data.radius, rho_level / data.radius, log_sigma, root, data)]
+        correlations = [levels.inverse(rho, rho_level, log_sigma, root, data)]
     else:
-        correlations = [UnitBall(data.periods, data.free).inverse(rho / data.radius, np)] if data.confounding else []
+        correlations = [UnitBall(data.periods, data.free).inverse(rho, np)] if data.confounding else []
     return np.concatenate([log_sigma[..., : data.free], *correlations], axis=-1)
 
 
@@ -89,7 +89,7 @@ def log_jacobian_of_zeta(zeta: Array, data: Data) -> Array:
         return jnp.zeros(2)
     ball = UnitBall(data.periods, data.free)
     of_arm = ball.log_jacobian if data.level is None else lambda free: levels.log_jacobian(free, data)
-    return jax.vmap(of_arm)(zeta[:, data.free :]) + data.correlations * math.log(data.radius)
+    return jax.vmap(of_arm)(zeta[:, data.free :])
 
 
 def constrain(model: PanelModel, positions: np.ndarray) -> Draws:

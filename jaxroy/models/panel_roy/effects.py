@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxroy.data.options import check_flag, check_levels
+from jaxroy.data.options import check_flag
 from jaxroy.models.averages import average_rows
 from jaxroy.models.groups import Grouping, subgroups
 from jaxroy.models.panel_roy import marginals
@@ -20,14 +20,15 @@ from jaxroy.models.panel_roy.levels import expected_level_shock, mean_shock
 from jaxroy.models.panel_roy.parameters import PanelModel, Values
 from jaxroy.models.parts.errors import ErrorLaw, Normal, typical
 from jaxroy.models.parts.errors.moments import qualified
+from jaxroy.models.parts.policy import check_scores
 from jaxroy.models.parts.selection import expected_shock, inverse_mills, outcome_log_unit
-from jaxroy.models.parts.selection_checks import NO_WHOLE_LAW, extrapolated
+from jaxroy.models.parts.selection_checks import extrapolated
 from jaxroy.models.parts.weights import spaced, weighted_mean
 from jaxroy.models.spec import Draws, Effect
 from jaxroy.numerics.arrays import Array
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_AT_BOUND = 'rho is near its bound, so selection on the level would go uncorrected: compare confounding="both"'
+_AT_BOUND = "rho is near its bound, so selection on the level would go uncorrected: compare the plain call"
 _NO_MEAN = "does not exist: under t errors exp(y) has an infinite mean. Use the quantile effects, or nu=inf"
 
 
@@ -47,7 +48,7 @@ def effects(
         qte: The levels of the quantile effects.
         original_scale: For an outcome that is a log, adds the effects on its original scale, as ate_original and so on.
     """
-    v, levels, original = values(model, draws), check_levels("qte", qte), check_flag("original_scale", original_scale)
+    v, levels, original = values(model, draws), check_scores("qte", qte), check_flag("original_scale", original_scale)
     groups = [] if by is None else list(subgroups(model, by))
     overall, by_period = averages(model, v, np.arange(len(model.table)))
     labels = model.info.periods.labels
@@ -99,10 +100,10 @@ def _qualified(model: PanelModel, v: Values, effect: Effect) -> Effect:
 
 def _bound_note(model: PanelModel, v: Values) -> str:
     """Whether an arm's common correlation often takes over 80% of the room that its contrasts leave in the ball."""
-    if model.data.level is not None or not model.info.has_level:
+    if model.data.level is not None or not model.info.has_level or model.means_only:
         return ""
     common = model.data.periods * v.rho.mean(axis=2) ** 2
-    room = model.data.radius**2 - (v.rho**2).sum(axis=2) + common
+    room = 1 - (v.rho**2).sum(axis=2) + common
     return _AT_BOUND * bool(np.mean(common > 0.8**2 * room, axis=0).max() > 1 / 3)
 
 
@@ -120,20 +121,18 @@ def period_rows(model: PanelModel, arm: int, period: int) -> marginals.PeriodCov
 
 def quantiles_by_arm(model: PanelModel, v: Values, period: int, levels: np.ndarray) -> np.ndarray:
     """By arm, draw and level."""
-    if model.data.two_step:
-        return np.full((2, len(v.gamma), len(levels)), np.nan)
     return np.stack([marginals.quantiles(v, arm, period, period_rows(model, arm, period), levels) for arm in (0, 1)])
 
 
 def _quantiles(model: PanelModel, v: Values, levels: np.ndarray, original: bool) -> Iterator[Effect]:
-    note, unit = NO_WHOLE_LAW * model.data.two_step, outcome_log_unit(model)
+    unit = outcome_log_unit(model)
     for period, label in enumerate(model.info.periods.labels):
         for level, (q0, q1) in zip(levels, quantiles_by_arm(model, v, period, levels).transpose(2, 0, 1), strict=True):
-            yield Effect(f"qte[{label},{level:g}]", q1 - q0, note)
+            yield Effect(f"qte[{label},{level:g}]", q1 - q0)
             if original:
                 with np.errstate(over="ignore", invalid="ignore"):
                     gap = np.exp(unit * q1) - np.exp(unit * q0)
-                yield Effect(f"qte_original[{label},{level:g}]", gap, note, in_outcome_units=False)
+                yield Effect(f"qte_original[{label},{level:g}]", gap, in_outcome_units=False)
 
 
 def averages(model: PanelModel, v: Values, rows: np.ndarray) -> tuple[Draws, Draws]:
@@ -171,7 +170,7 @@ def _shocks(draw: tuple[Array, ErrorLaw, Array], units: tuple[Array, Array, Arra
 def _original_means(model: PanelModel, v: Values) -> Iterator[Effect]:
     periods, unit, weights = model.info.periods, outcome_log_unit(model), model.survey.weights
     gains = np.full((len(periods.labels), len(v.gamma)), np.nan)
-    note = NO_WHOLE_LAW if model.data.two_step else "" if isinstance(v.law, Normal) else _NO_MEAN
+    note = "" if isinstance(v.law, Normal) else _NO_MEAN
     for period in () if note else range(len(gains)):
         rows = tuple(model.info.designs[k].matrix[periods.codes == period] for k in (0, 1, 3))
         in_natural_logs = unit * v.beta[0], unit * v.beta[1], unit * v.sigma[..., period], unit**2 * v.d

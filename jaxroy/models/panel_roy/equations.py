@@ -42,10 +42,10 @@ def log_unit(p: Parameters, unit: Units, data: Data) -> Array:
     if p.rho_level is not None:  # cov(W b, u sqrt(lambda))
         lasting = jnp.asarray(p.rho_level)[arm] * unit.w @ d @ data.level / jnp.sqrt(data.level @ d @ data.level)
 
-    def outcome(weight: Scalar, mean: Scalar = 0.0) -> MultivariateNormal:
+    def outcome(weight: Scalar) -> MultivariateNormal:
         """A period that the unit lacks gets the variance at which its zero has density 1."""
         variances = jnp.where(unit.seen, sigma**2 / weight, 1 / (2 * math.pi))
-        return MultivariateNormal(mean, jnp.diag(variances) + shared, validate_args=False)
+        return MultivariateNormal(0.0, jnp.diag(variances) + shared, validate_args=False)
 
     def given(weight: Array) -> Array:
         """(2.16): the outcomes' density, times the chance of the choice given them."""
@@ -54,10 +54,6 @@ def log_unit(p: Parameters, unit: Units, data: Data) -> Array:
         rest = Normal(0.0, jnp.sqrt(1 / weight - slope @ with_u), validate_args=False)  # u - slope'residual
         return outcome(weight).log_prob(residual) + rest.log_cdf(side * (index + slope @ residual))
 
-    if data.two_step:  # Heckman (1979): a probit, times a density about E[y | d]
-        log_chance = Normal().log_cdf(side * index)
-        shock = side * jnp.exp(Normal().log_prob(index) - log_chance)
-        return log_chance + outcome(1.0, (omega + lasting) * shock).log_prob(residual)
     squares = ((residual / sigma) ** 2).sum()
     weights, log_chances = data.errors.at(p.nu).weight_rule(max(_NODES, data.nodes), squares, unit.seen.sum())
     return logsumexp(log_chances[:, 0] + jax.vmap(given)(weights[:, 0]))  # (2.17)

@@ -1,10 +1,11 @@
-"""What the panel model shows in plots, and how the report words it."""
+"""What the panel likelihood shows in plots, and how the report words it."""
 
 import numpy as np
 
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, Description, Estimates, NothingToShow, Panel, Rule
-from jaxroy.models.panel_roy import effects, marginals
+from jaxroy.models.panel_roy import control_figures, effects, marginals
+from jaxroy.models.panel_roy.control_figures import balance, followed, period_panel, periods_chart
 from jaxroy.models.panel_roy.coordinates import values
 from jaxroy.models.panel_roy.parameters import PanelModel
 from jaxroy.models.parts.errors import typical
@@ -12,18 +13,15 @@ from jaxroy.models.parts.figures import Posterior, evenly, percent, spread, thin
 from jaxroy.models.parts.selection import response_names
 from jaxroy.models.parts.selection_figures import (
     ARMS,
-    SHARED_TERMS,
     correlation_panel,
     outcome_curve,
     overlap_chart,
     quantile_panel,
-    with_whole_law,
 )
 
 _MOST_PANELS = 9
 
-TERMS = SHARED_TERMS | {
-    "ate": "the average effect over all rows, or over those of one period",
+TERMS = control_figures.TERMS | {
     "qte": "in this period, the difference between this quantile of the treated and of the untreated outcome",
     "ate_original": "the average effect on exp(outcome)",
     "qte_original": "the quantile effect on exp(outcome)",
@@ -38,14 +36,11 @@ TERMS = SHARED_TERMS | {
 def describe(model: PanelModel) -> Description:
     data, (outcome, treatment) = model.data, response_names(model.info.designs)
     errors = f"The errors are jointly {data.errors.name}, with a scale for each arm{' and period' * (data.free > 1)}."
-    if data.two_step:
-        errors = "The choice is a probit, and only the outcome's mean is modelled, with Heckman's control function."
     terms = ", ".join(model.info.designs[3].names)
     unrelated = ", which are unrelated to selection" * (data.level is None)
     sources = ["the outcomes' errors"] * data.confounding + ["the unit's level"] * (data.level is not None)
     sentences = [
-        f"{len(model.info.units.labels):,} units decide on {treatment} once, and {outcome} is then followed over "
-        f"{data.periods} period{'s' * (data.periods > 1)}, with an equation for each arm.",
+        followed(model),
         errors,
         *([f"Each unit has random effects on {terms}{unrelated}."] if terms else []),
         f"Selection may depend on {' and on '.join(sources)}."
@@ -58,17 +53,9 @@ def describe(model: PanelModel) -> Description:
 def periods(posterior: Posterior) -> Chart:
     model = posterior.model
     v = values(model, thin(posterior.draws, 1024))
-    found, x = effects.averages(model, v, np.arange(len(model.table)))[1], np.arange(model.data.periods)
-    layers = [
-        Estimates(x, *spread(found[name], posterior.level), name=name.upper(), tone=tone)
-        for name, tone in (("ate", charts.MAIN), ("att", charts.TREATED))
-    ]
-    return Chart(
-        "Effects by period",
-        f"The average effect on all units and on the treated, with {percent(posterior.level)} intervals. The "
-        "ATE changes over time only through the terms of the outcome formula that do.",
-        [_by_period(model, [Rule(y=0), *layers], f"effect on {response_names(model.info.designs)[0]}")],
-    )
+    found = effects.averages(model, v, np.arange(len(model.table)))[1]
+    remark = "The ATE changes over time only through the terms of the outcome formula that do."
+    return periods_chart(posterior, {name: found[name] for name in ("ate", "att")}, remark)
 
 
 def correlations(posterior: Posterior) -> Chart:
@@ -81,7 +68,7 @@ def correlations(posterior: Posterior) -> Chart:
         "At zero there is no selection bias. A positive value means that the treated have high errors in that arm."
     )
     if model.data.restricted:
-        edge = model.data.radius * model.data.periods**-0.5
+        edge = model.data.periods**-0.5
         panel = correlation_panel(draws["rho0"], draws["rho1"], posterior.modes)
         box = charts.Curve(edge * np.array([-1, 1, 1, -1, -1]), edge * np.array([-1, -1, 1, 1, -1]), tone=charts.MUTED)
         reach = (-1.15 * edge, 1.15 * edge)
@@ -92,21 +79,21 @@ def correlations(posterior: Posterior) -> Chart:
             [Panel([box, *panel.layers], panel.xlabel, panel.ylabel, xlim=reach, ylim=reach)],
         )
     x = np.arange(model.data.periods)
-    layers = [
+    layers: list[charts.Layer] = [
         Estimates(x, *spread(draws[f"rho{arm}"], posterior.level), name=name, tone=tone)
         for arm, (name, tone) in enumerate(ARMS)
     ]
     return Chart(
         "Selection on unobservables",
         f"Each outcome error's correlation with the selection error, with {percent(posterior.level)} intervals. "
-        f"An arm's squared correlations sum to less than {model.data.radius**2:.0f}. {meaning}",
-        [_by_period(model, [Rule(y=0), *layers], "correlation")],
+        f"An arm's squared correlations sum to less than 1. {meaning}",
+        [period_panel(model, layers, "correlation")],
     )
 
 
 def _level_correlations(posterior: Posterior) -> Chart:
     model, v = posterior.model, values(posterior.model, thin(posterior.draws, 2000))
-    reach, level = (-model.data.radius, model.data.radius), np.asarray(v.rho_level)
+    reach, level = (-1.0, 1.0), np.asarray(v.rho_level)
     views = [(level[:, 0], level[:, 1], "rho_level0 (untreated)", "rho_level1 (treated)")]
     caption = (
         "Posterior draws of the correlation of a unit's level with the selection error, in each arm. A positive value "
@@ -131,7 +118,7 @@ def overlap(posterior: Posterior) -> Chart:
 
 
 def quantiles(posterior: Posterior) -> Chart:
-    model, levels, panels = with_whole_law(posterior), np.array(effects.LEVELS), []
+    model, levels, panels = posterior.model, np.array(effects.LEVELS), []
     v = values(model, thin(posterior.draws, 511))
     for period in evenly(model.data.periods, _MOST_PANELS):
         untreated, treated = effects.quantiles_by_arm(model, v, period, levels)
@@ -146,7 +133,7 @@ def quantiles(posterior: Posterior) -> Chart:
 
 
 def outcomes(posterior: Posterior) -> Chart:
-    model, panels = with_whole_law(posterior), []
+    model, panels = posterior.model, []
     v = values(model, thin(posterior.draws, 100))
     for period in evenly(model.data.periods, _MOST_PANELS):
         densities = (marginals.density(v, arm, period, effects.period_rows(model, arm, period)) for arm in (0, 1))
@@ -161,12 +148,8 @@ def outcomes(posterior: Posterior) -> Chart:
     )
 
 
-def _by_period(model: PanelModel, layers: list[charts.Layer], ylabel: str) -> Panel:
-    return Panel(layers, model.options["time"], ylabel, xticks=dict(enumerate(model.info.periods.labels)))
-
-
 def _title(model: PanelModel, period: int) -> str:
     return f"{model.options['time']} = {model.info.periods.labels[period]}"
 
 
-FIGURES = {chart.__name__: chart for chart in (periods, correlations, overlap, quantiles, outcomes)}
+FIGURES = {chart.__name__: chart for chart in (periods, correlations, overlap, quantiles, outcomes, balance)}

@@ -8,8 +8,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxroy.data.formulas.design import Design
-from jaxroy.data.panel import Coding
+from jaxroy.models.panel_roy.sample import Panel
 from jaxroy.models.parts.errors import ErrorLaw, Errors, Shape
 from jaxroy.models.parts.linear import Basis
 from jaxroy.models.parts.priors import InverseWishart, Normal
@@ -79,7 +78,7 @@ class Units(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["units", "weights", "errors", "prior", "log_scale", "level"],
-    meta_fields=["confounding", "restricted", "two_step", "balanced", "nodes"],
+    meta_fields=["confounding", "restricted", "balanced", "nodes"],
 )
 @dataclass(frozen=True)
 class Data:
@@ -90,7 +89,6 @@ class Data:
     log_scale: Scalar  # the log of the SD that the outcome was divided by
     confounding: bool  # whether the periods' errors are correlated with the selection error
     restricted: bool
-    two_step: bool
     balanced: bool
     nodes: int  # of the integral over a unit's mixing weight
     level: Array = None  # type: ignore[assignment]  # with selection on the random intercept, which is level @ b
@@ -117,15 +115,6 @@ class Data:
         """The number that an arm has with the selection error."""
         return self.free * self.confounding + (self.level is not None)
 
-    @property
-    def radius(self) -> float:
-        return ball_radius(self.periods * self.confounding, self.level is not None, self.two_step)
-
-
-def ball_radius(periods: int, level: bool, two_step: bool) -> float:
-    """Of the ball that holds an arm's correlations. The two-step model's are slopes, which no covariance bounds."""
-    return max(periods + 4 * level, 1) ** 0.5 if two_step else 1.0
-
 
 class Estimates(NamedTuple):
     """By least squares, for the default prior, the quadrature and the samplers' starts."""
@@ -136,16 +125,11 @@ class Estimates(NamedTuple):
     farthest: float  # how far out the most extreme unit's random effects lie, in robust SDs
 
 
-@dataclass(frozen=True)
-class Info:
-    designs: tuple[Design, ...]  # of arm 0, arm 1, selection (a row for each unit) and the random effects
-    bases: tuple[Basis, ...]
-    y: np.ndarray
+@dataclass(frozen=True, kw_only=True)
+class Info(Panel):
+    bases: tuple[Basis, ...]  # of each design
     scale: float
-    units: Coding
-    periods: Coding
     estimates: Estimates
-    identified: str = ""  # under one-sided take-up, the one average that the instrument identifies: "att" or "atu"
 
     @property
     def has_level(self) -> bool:

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.columns import is_text
-from jaxroy.data.errors import InputError, listing, name_rows
 from jaxroy.data.formulas.design import encode
-from jaxroy.data.panel import label
 from jaxroy.data.table import select_columns
 from jaxroy.models.panel_roy.coordinates import name_parameters, values
 from jaxroy.models.panel_roy.levels import expected_level_shock
 from jaxroy.models.panel_roy.parameters import Data, PanelModel, Parameters, Values
 from jaxroy.models.panel_roy.prior import side_by_side
+from jaxroy.models.panel_roy.sample import observed, periods_of
 from jaxroy.models.parts.errors import by_row
-from jaxroy.models.parts.selection import expected_shock, expected_shocks, propensity_of, response_names
+from jaxroy.models.parts.selection import expected_shocks, propensity_of
 from jaxroy.models.parts.truncated_prior import draw_truncated
 from jaxroy.models.spec import Draws, Predictions, row_blocks
 from jaxroy.runtime.batching import map_draws
@@ -48,7 +47,7 @@ def predict(
         present, local = np.unique(who[rows], return_inverse=True)
         streams = [draw_noise(v, 1, np.random.default_rng([seed, unit])) for unit in present]
         noise = Noise(*(np.concatenate(part, axis=-1) for part in zip(*streams, strict=True)))
-        drawn = potential_outcomes(v, noise, block, local, when[rows], model.data.two_step)
+        drawn = potential_outcomes(v, noise, block, local, when[rows])
         yield index[rows], drawn | {"propensity": propensity}
 
 
@@ -64,28 +63,22 @@ def draw_noise(v: Values, units: int, rng: np.random.Generator) -> Noise:
 
 
 def potential_outcomes(
-    v: Values, noise: Noise, designs: Sequence[np.ndarray], who: np.ndarray, when: np.ndarray, two_step: bool = False
+    v: Values, noise: Noise, designs: Sequence[np.ndarray], who: np.ndarray, when: np.ndarray
 ) -> Draws:
     """y0, y1 and `treated`, by draw and row. The data say nothing of corr(e_0, e_1); here it is nil given u. Both
     arms have the same random effects, but for the part of them that moves with u.
-
-    The two-step model has only the means right, and its draws are normal about them.
     """
     (count, _, periods), (x0, x1, z, w), spread = v.sigma.shape, designs, 1 / np.sqrt(noise.weights)
     u, own = noise.normals[:, 0], noise.normals[:, 1 : 1 + 2 * periods].reshape(count, 2, periods, -1)
     b, index = np.linalg.cholesky(v.d) @ noise.normals[:, 1 + 2 * periods :], v.gamma @ z.T
     treated, rho = index + (u * spread)[:, who] > 0, v.rho[..., None]
     shared = np.einsum("dqr,rq->dr", b[:, :, who], w)[:, None]
-    if two_step:
-        shock = expected_shock(index, treated)[:, None]
-        standard, shared = own[:, :, when, who] + v.rho[:, :, when] * shock, shared + v.lasting @ w.T * shock
-    else:  # with r = (rho, rho_level), I - shrink r r' is a root of I - r r'
-        level = 0.0 if v.rho_level is None else v.rho_level[..., None]
-        first = 0.0 if v.rho_level is None else noise.normals[:, None, 1 + 2 * periods]  # behind the random intercept
-        shrink = 1 / (1 + np.sqrt(1 - (rho**2).sum(axis=2) - level**2))
-        pull = u[:, None] - shrink * ((rho * own).sum(axis=2) + level * first)
-        standard = ((own + rho * pull[:, :, None]) * spread[:, None, None])[:, :, when, who]
-        shared = shared if v.rho_level is None else shared + v.lasting @ w.T * pull[..., who]
+    level = 0.0 if v.rho_level is None else v.rho_level[..., None]
+    first = 0.0 if v.rho_level is None else noise.normals[:, None, 1 + 2 * periods]  # behind the random intercept
+    shrink = 1 / (1 + np.sqrt(1 - (rho**2).sum(axis=2) - level**2))  # I - shrink r r' is a root of I - r r'
+    pull = u[:, None] - shrink * ((rho * own).sum(axis=2) + level * first)
+    standard = ((own + rho * pull[:, :, None]) * spread[:, None, None])[:, :, when, who]
+    shared = shared if v.rho_level is None else shared + v.lasting @ w.T * pull[..., who]
     e = v.sigma[:, :, when] * standard + shared
     return {"y0": v.beta[0] @ x0.T + e[:, 0], "y1": v.beta[1] @ x1.T + e[:, 1], "treated": treated}
 
@@ -93,12 +86,6 @@ def potential_outcomes(
 def observations(model: PanelModel) -> pd.Index:
     """The likelihood has a term for each unit."""
     return model.info.units.values.rename(model.options["unit"])
-
-
-def observed(model: PanelModel) -> dict[str, np.ndarray]:
-    outcome, selection = response_names(model.info.designs)
-    treated = model.data.units.treated[model.info.units.codes]
-    return {outcome: model.info.y, selection: np.asarray(treated, dtype=int)}
 
 
 def expected_outcomes(model: PanelModel, draws: Draws, rows: slice) -> np.ndarray:
@@ -118,7 +105,7 @@ def replicate(model: PanelModel, draws: Draws, rng: np.random.Generator) -> Draw
     """New random effects, treatments and outcomes, in the periods that each unit has."""
     v, who, when = values(model, draws), model.info.units, model.info.periods
     noise, designs = draw_noise(v, len(who.labels), rng), _matrices(model, None, True)
-    y0, y1, treated = potential_outcomes(v, noise, designs, who.codes, when.codes, model.data.two_step).values()
+    y0, y1, treated = potential_outcomes(v, noise, designs, who.codes, when.codes).values()
     return dict(zip(observed(model), (np.where(treated, y1, y0), treated.astype(int)), strict=True))
 
 
@@ -139,7 +126,7 @@ def _draw_correlations(data: Data, count: int, rng: np.random.Generator) -> tupl
         laws, squeeze = list(data.prior.rho_level), 1.0
     elif data.level is not None:
         laws = [side_by_side(rho, level, squeeze) for rho, level in zip(laws, data.prior.rho_level, strict=True)]
-    drawn = np.stack([draw_truncated(law, squeeze * data.radius, count, rng) for law in laws], axis=1)
+    drawn = np.stack([draw_truncated(law, squeeze, count, rng) for law in laws], axis=1)
     return drawn[..., : data.free], None if data.level is None else drawn[..., -1] / squeeze
 
 
@@ -154,17 +141,11 @@ def _matrices(model: PanelModel, table: pd.DataFrame | None, with_effects: bool)
 
 def _places(model: PanelModel, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The unit and the period of each new row. Without the unit column, each row is a unit of its own."""
-    unit, time, known = model.options["unit"], model.options["time"], model.info.periods.labels
+    unit, time = model.options["unit"], model.options["time"]
     named = unit.lower() in (str(header).strip().lower() for header in table.columns)
     if model.data.restricted and not named:
         return np.arange(len(table)), np.zeros(len(table), int)
     columns = select_columns(table, [time, unit] if named else [time], keep_text=[unit] * is_text(model.table[unit]))
-    codes, periods = pd.factorize(columns[time], use_na_sentinel=False)
-    when = pd.Index(known).get_indexer([label(period) for period in periods.tolist()])[codes]
-    if (unknown := when < 0).any():
-        raise InputError(
-            f"{time} is {label(columns[time][unknown].tolist()[0])} in {name_rows(table.index[unknown])} of the new "
-            f"data, but the errors were fitted only for {listing(known, 12)}."
-        )
+    when = periods_of(model, columns[time], table.index)
     who = pd.factorize(columns[unit])[0] if named else np.full(len(table), -1)
     return np.where(who < 0, len(table) + np.arange(len(table)), who), when

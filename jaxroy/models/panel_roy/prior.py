@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.formulas.design import Design
-from jaxroy.models.panel_roy.parameters import Info, Prior, Units, ball_radius
+from jaxroy.models.panel_roy.parameters import Info, Prior, Units
 from jaxroy.models.parts import priors
 from jaxroy.models.parts.linear import Basis
 from jaxroy.models.parts.priors import Gamma, InverseWishart, Normal, Record
@@ -25,7 +25,6 @@ def build_prior(
     units: Units,
     weights: np.ndarray,
     restricted: bool,
-    two_step: bool,
     confounding: bool | str,
 ) -> tuple[Prior, Gamma, dict[str, Record]]:
     """The prior in the samplers' units, that of nu - 1, and the record of all in the user's units."""
@@ -44,7 +43,7 @@ def build_prior(
         parts[f"log_sigma{arm}"] = priors.normal_prior(
             log_sigma, spec.get(log_sigma), free, shifted, math.log(residual_sd[arm]), 1.0
         )
-        parts |= _correlation_priors(spec, arm, rho, free, units.y.shape[1], two_step, confounding)
+        parts |= _correlation_priors(spec, arm, rho, free, units.y.shape[1], confounding)
     parts["gamma"] = priors.normal_prior("gamma", spec.get("gamma"), designs[2].names, bases[2])
     parts["nu"] = priors.nu_prior(spec.get("nu"))
     if designs[3].names:
@@ -60,25 +59,22 @@ def build_prior(
 
 
 def _correlation_priors(
-    spec: Record, arm: int, key: str, free: Sequence[str], periods: int, two_step: bool, confounding: bool | str
+    spec: Record, arm: int, key: str, free: Sequence[str], periods: int, confounding: bool | str
 ) -> dict[str, tuple[Normal, Record]]:
     """Independent normals, truncated to the ball that holds the arm's correlations."""
     law, record = priors.normal_prior(key, spec.get(key), free, priors.scaled_basis(np.ones(len(free))), 0.0, 1.0)
     squeeze, own = math.sqrt(len(free) / periods), f"rho_level{arm}"
     if not isinstance(confounding, str):
-        bound = "average" if two_step else "sum to"
-        record["distribution"] = f"normal, truncated to where the squares {bound} less than 1 over the periods"
-        return {f"rho{arm}": (truncate(key, law, squeeze * ball_radius(periods, False, two_step)), record)}
-    name, radius = own if own in spec else "rho_level", ball_radius(periods * (confounding == "both"), True, two_step)
+        record["distribution"] = "normal, truncated to where the squares sum to less than 1 over the periods"
+        return {f"rho{arm}": (truncate(key, law, squeeze), record)}
+    name = own if own in spec else "rho_level"
     level, about = priors.normal_prior(name, spec.get(name), ["Intercept"], priors.scaled_basis(np.ones(1)), 0.0, 1.0)
     if confounding == "both":
         joint = side_by_side(law, level, squeeze)
-        law = law._replace(constant=law.constant + truncate(key, joint, squeeze * radius).constant - joint.constant)
+        law = law._replace(constant=law.constant + truncate(key, joint, squeeze).constant - joint.constant)
     else:
-        level = truncate(name, level, radius)
-    about["distribution"] = (
-        f"normal, truncated to where the squares of an arm's correlations sum to less than {radius**2:.0f}"
-    )
+        level = truncate(name, level, 1.0)
+    about["distribution"] = "normal, truncated to where the squares of an arm's correlations sum to less than 1"
     record["distribution"] = about["distribution"]
     return {f"rho{arm}": (law, record), own: (level, about)}
 

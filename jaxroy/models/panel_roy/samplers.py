@@ -1,4 +1,4 @@
-"""What the engine needs to sample the panel model, and the checks on what comes back."""
+"""What the engine needs to sample the panel model."""
 
 import dataclasses
 import itertools
@@ -10,17 +10,13 @@ from jaxroy.mcmc.adaptation.modes import Mode
 from jaxroy.mcmc.methods import Gibbs
 from jaxroy.mcmc.problem import Problem
 from jaxroy.models.density import subsample
-from jaxroy.models.findings import warnings_of
 from jaxroy.models.panel_roy import estimates
-from jaxroy.models.panel_roy.coordinates import sections, unconstrain, values
-from jaxroy.models.panel_roy.level_check import level_warnings
+from jaxroy.models.panel_roy.coordinates import sections
 from jaxroy.models.panel_roy.parameters import Data, PanelModel
-from jaxroy.models.parts.errors.moments import tail_warnings
 from jaxroy.models.parts.errors.tuned import has_tuning
-from jaxroy.models.parts.selection_checks import NO_SWEEP, edge_findings
+from jaxroy.models.parts.selection_checks import NO_SWEEP
 from jaxroy.models.parts.weights import NO_WEIGHTED_SWEEP
 from jaxroy.models.spec import Draws
-from jaxroy.runtime.batching import map_draws
 
 WIDE_NODES = 48
 _COARSE_UNITS = 5_000
@@ -44,7 +40,7 @@ def problem(model: PanelModel) -> Problem:
 
 
 def gibbs(model: PanelModel) -> Gibbs:
-    if model.data.two_step or not has_tuning(model.data.errors.at(model.data.errors.start(1))):
+    if not has_tuning(model.data.errors.at(model.data.errors.start(1))):
         raise InputError(NO_SWEEP)
     if model.data.level is not None:
         raise InputError('No Gibbs sweep is written for selection on the level. Use method="auto" or "nuts".')
@@ -59,28 +55,6 @@ def chib_evidence(model: PanelModel, draws: Draws, rng: np.random.Generator) -> 
     from jaxroy.models.panel_roy.chib import evidence  # likewise
 
     return evidence(model, draws, rng)
-
-
-def check(model: PanelModel, draws: Draws) -> list[str]:
-    v = values(model, draws)
-    data, level = model.data, 0.0 if v.rho_level is None else v.rho_level
-    length = np.hypot(np.linalg.norm(v.rho, axis=2), level) / data.radius
-    kinds = ["rho"] * data.confounding + ["rho_level"] * (data.level is not None)
-    notes = [
-        note
-        for j in (0, 1)
-        for note in warnings_of(edge_findings(" with ".join(f"{k}{j}" for k in kinds), length[:, j]))
-    ]
-    leftover = level_warnings(model, draws)
-    if notes and not leftover and model.info.has_level and data.level is None and not data.two_step:
-        notes.append(
-            "An arm's squared correlations must sum to less than 1 over the periods, and the random effects are taken "
-            "to be unrelated to selection. If units select on their lasting level, the model corrects for too little: "
-            'compare confounding="both".'
-        )
-    notes += leftover
-    notes += tail_warnings(v.law, 'errors="two-step"')
-    return notes + (_quadrature_warnings(model, draws) if model.data.nodes > 1 else [])
 
 
 def _arm_places(data: Data) -> list[np.ndarray]:
@@ -115,20 +89,3 @@ def _coarse(data: Data) -> Data | None:
         return None
     some = subsample(data, _COARSE_UNITS)
     return some if np.bincount(some.units.treated, minlength=2).min() >= 20 * some.units.x0.shape[2] else None
-
-
-def _quadrature_warnings(model: PanelModel, draws: Draws) -> list[str]:
-    """Whether a finer rule, which would see a second peak, would reweigh the draws or move the evidence."""
-    some = {name: value[np.linspace(0, len(value) - 1, 8).astype(int)] for name, value in draws.items()}
-    positions, log_density = unconstrain(model, some), model.family.log_density
-    finer = dataclasses.replace(model.data, nodes=max(WIDE_NODES, 2 * model.data.nodes))
-    used = Problem(log_density, model.data, positions, pad=model.family.pad)
-    rule = model.family.pad(finer)
-    gaps = map_draws(log_density, rule.widen(positions), rule.data, batch=8)
-    gaps -= used.gradients(positions)[0]  # every method has compiled this
-    if gaps.std() < 0.05 and abs(gaps.mean()) < 0.1 * max(1, model.data.weights.sum() / 1000):
-        return []
-    return [
-        f"The {model.data.nodes} quadrature nodes are too few for these data: the log-likelihood is off by up to "
-        f"{np.abs(gaps).max():.2g}. Refit with nodes={finer.nodes}."
-    ]

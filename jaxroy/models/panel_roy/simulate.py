@@ -2,23 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_count, check_levels, check_nu, check_number
-from jaxroy.models.panel_roy.levels import expected_level_shock
-from jaxroy.models.panel_roy.marginals import PeriodCovariates, exact_quantiles
-from jaxroy.models.panel_roy.parameters import Values
-from jaxroy.models.panel_roy.predict import draw_noise, potential_outcomes
-from jaxroy.models.parts.errors import known_law
 from jaxroy.models.parts.priors import by_name, positive_definite
-from jaxroy.models.parts.selection import expected_shock
 from jaxroy.models.parts.survey_design import survey_design
-from jaxroy.models.parts.weights import weighted_mean
+
+if TYPE_CHECKING:
+    from jaxroy.models.panel_roy.parameters import Values
 
 ByArm = float | Sequence[float | Sequence[float]]
 
@@ -63,6 +59,13 @@ def simulate(
         clusters: Puts the units in this many clusters of unequal size, each with one value of each instrument.
         shared: The share of each shock's variance that is common to a cluster.
     """
+    import jax  # here, since every fit reads this module for the names of the settings, and a plain one needs no JAX
+
+    from jaxroy.models.panel_roy import true_effects
+    from jaxroy.models.panel_roy.parameters import Values
+    from jaxroy.models.panel_roy.predict import draw_noise, potential_outcomes
+    from jaxroy.models.parts.errors import known_law
+
     rng, law = np.random.default_rng(seed), known_law(nu)
     degrees = check_nu(nu) or math.inf
     n, periods, random = check_count("n", n, 2), check_count("periods", periods), check_count("random", random, 0)
@@ -101,8 +104,10 @@ def simulate(
 
     choice = ["v1_base", "v2", *instruments]
     truth = _true_parameters(v, ["Intercept", *choice], period) | {"nu": degrees}
-    rows = PeriodCovariates(x[kept], x[kept, :random], np.asarray(table.get("weight", np.ones(len(table)))))
-    truth |= _true_effects(v, rows, z[kept], when[kept], treated[kept], check_levels("qte", qte))
+    rows = true_effects.PeriodCovariates(
+        x[kept], x[kept, :random], np.asarray(table.get("weight", np.ones(len(table))))
+    )
+    truth |= true_effects.given_sample(v, rows, z[kept], when[kept], treated[kept], check_levels("qte", qte))
     model = {
         "outcome": "y ~ v1 + v2",
         "selection": f"d ~ {' + '.join(choice)}",
@@ -126,7 +131,7 @@ def _by_arm(name: str, value: ByArm, periods: int, above: float) -> np.ndarray:
     return np.stack([by_name(name, arm, [f"period {t + 1}" for t in range(periods)], above) for arm in arms])
 
 
-def _true_parameters(v: Values, choice: list[str], period: int | None) -> dict[str, float]:
+def _true_parameters(v: "Values", choice: list[str], period: int | None) -> dict[str, float]:
     """Under the names of both the unrestricted model and, where it holds, the restricted one."""
     truth = {f"beta{arm}[{term}]": _BETA[arm, k] for arm in (0, 1) for k, term in enumerate(_TERMS)}
     truth |= {f"gamma[{term}]": value for term, value in zip(choice, v.gamma[0], strict=True)}
@@ -135,25 +140,4 @@ def _true_parameters(v: Values, choice: list[str], period: int | None) -> dict[s
     for name, by_period in ((f"{key}{arm}", getattr(v, key)[0, arm]) for key in ("sigma", "rho") for arm in (0, 1)):
         truth |= {f"{name}[{t + 1}]": value for t, value in enumerate(by_period)}
         truth |= {name: by_period[(period or 1) - 1]} if constant or period else {}
-    return truth
-
-
-def _true_effects(
-    v: Values, rows: PeriodCovariates, z: np.ndarray, when: np.ndarray, treated: np.ndarray, levels: np.ndarray
-) -> dict[str, float]:
-    """Given this sample's covariates, treatments and weights."""
-    shock, omega = expected_shock(z @ v.gamma[0], treated, v.law), (v.sigma * v.rho)[0]
-    gain = rows.x @ (_BETA[1] - _BETA[0])
-    selected = gain + (omega[1] - omega[0])[when] * shock
-    selected += rows.w @ np.diff(v.lasting[0], axis=0)[0] * expected_level_shock(z @ v.gamma[0], treated, v.law)
-    truth: dict[str, float] = {}
-    for suffix, own in (("", when >= 0), *((f"[{t + 1}]", when == t) for t in np.unique(when))):
-        kinds = ("ate", gain, own), ("att", selected, own & treated), ("atu", selected, own & ~treated)
-        truth |= {
-            name + suffix: float(weighted_mean(gains, rows.weights * arm)) for name, gains, arm in kinds if arm.any()
-        }
-    for t in np.unique(when) if len(levels) else ():
-        present = PeriodCovariates(*(part[when == t] for part in rows))
-        untreated, exposed = (exact_quantiles(v, arm, t, present, levels) for arm in (0, 1))
-        truth |= {f"qte[{t + 1},{level:g}]": value for level, value in zip(levels, exposed - untreated, strict=True)}
     return truth

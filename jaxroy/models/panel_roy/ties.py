@@ -1,13 +1,44 @@
-"""Ties that only a panel has. `arms` holds each arm's outcomes by unit and period, with NaN where none is seen."""
+"""Ties in a panel's outcome. `arms` holds each arm's outcomes by unit and period, with NaN where none is seen."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxroy.data.outcomes import find_ties
+from jaxroy.models.findings import Finding
+from jaxroy.models.panel_roy.sample import Panel
+from jaxroy.models.parts import selection_checks
+from jaxroy.models.parts.estimator_choice import Estimator
 from jaxroy.models.parts.selection_checks import Collapse
 
 _ARMS = ("untreated", "treated")
 _STEADY = 0.1  # the share of an arm's units with an unchanging outcome that rounding does not explain
+
+
+def allow_for_ties(
+    panel: Panel, named: Estimator, covariance: str | None, keep: bool
+) -> tuple[Estimator, str | None, list[Finding]]:
+    """The estimator and the covariance to fit, in place of those that the call named; and the findings."""
+    name = panel.designs[0].equation.response_name
+    if not named.likelihood:
+        if (ties := find_ties(panel.y, name)) is None or ties.kind != "binary":
+            return named, covariance, []
+        remark = f"{ties.clause}. The effects are changes in its mean, which is kept within that range."
+        return named, covariance, [Finding("Ties", "handled", "Only the outcome's mean is modelled", warning=remark)]
+    cells = np.full((len(panel.treated), len(panel.periods.labels)), np.nan)
+    cells[panel.units.codes, panel.periods.codes] = panel.y
+    arms, by_row = (
+        [cells[panel.treated == arm] for arm in (0, 1)],
+        selection_checks.ties_by_arm(panel.y, panel.treated_rows, name),
+    )
+    estimator, tied = selection_checks.allow_for_ties(within_units(by_row, arms, name), named, keep)
+    if not estimator.likelihood:
+        return estimator, covariance, [tied]
+    if covariance == "restricted" or not (clause := frozen_period(arms, name, panel.periods.labels)):
+        return estimator, covariance or "unrestricted", [tied]
+    advice = f'{"Use" if keep else "The model has"} covariance="restricted" instead'
+    frozen = Finding("Ties", "warning" if keep else "handled", clause, advice * keep, f"{clause}. {advice}.")
+    return estimator, "unrestricted" if keep else "restricted", [tied, frozen]
 
 
 def within_units(by_row: Collapse, arms: Sequence[np.ndarray], name: str) -> Collapse:

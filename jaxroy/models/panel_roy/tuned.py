@@ -9,7 +9,7 @@ from jaxroy.models.panel_roy import equations
 from jaxroy.models.panel_roy.levels import intercept_sd
 from jaxroy.models.panel_roy.mixing import under_t_errors
 from jaxroy.models.panel_roy.parameters import Data, Parameters, Units
-from jaxroy.models.panel_roy.woodbury import Sums, at_weight, sums, two_step_sums
+from jaxroy.models.panel_roy.woodbury import Sums, at_weight, sums
 from jaxroy.models.parts.errors import Normal, Shape
 from jaxroy.models.parts.errors.tuned import has_tuning
 from jaxroy.numerics.arrays import Array, Scalar
@@ -41,7 +41,7 @@ def _weighted_terms(p: Parameters, block: tuple[Units, Array], data: Data) -> Ar
 
 def _unit_terms(p: Parameters, units: Units, data: Data) -> Array:
     kappa = None if p.rho_level is None else p.rho_level[:, None] * data.level / intercept_sd(p.root, data)
-    s = (two_step_sums if data.two_step else sums)(p, units, kappa)
+    s = sums(p, units, kappa)
     s = s._replace(log_height=s.log_height - s.length * data.log_scale)
     if not data.effects:
         return without_effects(s, p.nu, data)

@@ -15,7 +15,7 @@ from jaxroy.models.panel_roy.parameters import Parameters, Units
 from jaxroy.numerics.arrays import Array, Scalar
 from jaxroy.numerics.linear_algebra import Triangle, eliminate
 from jaxroy.numerics.logarithm import log
-from jaxroy.numerics.normal import LOG_ROOT_2PI, mills, normal_log_cdf
+from jaxroy.numerics.normal import LOG_ROOT_2PI, normal_log_cdf
 
 
 class Sums(NamedTuple):
@@ -77,27 +77,6 @@ def sums(p: Parameters, units: Units, kappa: Array | None = None) -> Sums:
         with_s=with_s,
         with_rho=[total(loading, column) for column in w],
         kappa=[] if kappa is None else list(by_arm(kappa, units)),
-    )
-
-
-def two_step_sums(p: Parameters, units: Units, kappa: Array | None = None) -> Sums:
-    """Heckman's control function: s becomes s - rho E[u | d], and the choice no longer depends on the outcome."""
-    s, a = sums(p, units), p.gamma @ units.z.T
-    shock = s.side * mills(s.side * a, normal_log_cdf(s.side * a))
-    rho_squares = (by_arm(p.rho**2, units) * units.seen.T).sum(axis=0)
-    squares = s.squares - 2 * shock * (s.latent - a) + shock**2 * rho_squares
-    with_s = [entry - shock * other for entry, other in zip(s.with_s, s.with_rho, strict=True)]
-    if kappa is not None:  # and then s - W* E[b | d]
-        b = shock * by_arm(kappa @ p.root @ p.root.T, units)
-        moved = [sum(s.gram[max(j, k)][min(j, k)] * b[j] for j in range(len(b))) for k in range(len(b))]
-        squares += sum(b[k] * (moved[k] - 2 * with_s[k]) for k in range(len(b)))
-        with_s = [entry - other for entry, other in zip(with_s, moved, strict=True)]
-    return s._replace(
-        squares=squares,
-        with_s=with_s,
-        latent=a,
-        slack=jnp.ones_like(a),
-        with_rho=[jnp.zeros_like(a)] * len(s.with_rho),
     )
 
 

@@ -1,10 +1,11 @@
 """What the design-based estimator rests on: overlap, and the balance that weighting leaves between two groups."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.formulas.design import Design
@@ -16,13 +17,16 @@ from jaxroy.models.parts.covariate_columns import instrument_names, sort_columns
 from jaxroy.models.parts.data_checks import WIDTHS
 from jaxroy.models.parts.design_based import DesignFit, fit_contrast
 from jaxroy.models.parts.doubly_robust import TwoGroups
+from jaxroy.models.parts.policy import share_beyond_support
 from jaxroy.models.parts.selection import common_support
 from jaxroy.models.parts.selection_checks import OVERLAP
 from jaxroy.models.parts.weights import weighted_mean
+from jaxroy.models.spec import Effect
 
 BALANCE = "Balance"
 _UNBALANCED = 0.25  # a standardised difference (Imbens and Rubin, 2015)
 _UNSUPPORTED = 0.2  # a share of the headline's population
+_NOTABLE = 0.05  # a share of an average's weight outside the support
 _MOST_SHOWN = 30
 
 
@@ -66,6 +70,28 @@ def share_unsupported(groups: TwoGroups, weights: np.ndarray) -> float:
     share = np.average(ones, weights=groups.survey.weights)
     beyond = np.where(ones, score > max(high, 1 - (1 - share) / 5), score < min(low, share / 5))
     return float(np.average(beyond, weights=weights))
+
+
+def with_support(fit: DesignFit, effect: Effect, rows: np.ndarray | None = None) -> Effect:
+    """An average over those rows gets the share of its weight that lies beyond the support."""
+    stem, control = effect.name.partition("[")[0], fit.control
+    if stem not in ("ate", "att", "atu") or np.isnan(effect.draws).all():
+        return effect
+    weights = fit.weights_of(rows)
+    if control.degree:
+        score = ndtr(control.terms.z @ control.influence.estimate[: control.terms.z.shape[1]])
+        low, high = common_support(score, fit.treated)
+        start, end = {"ate": (0.0, np.ones(len(score))), "att": (0.0, score), "atu": (1.0, score)}[stem]
+        share = share_beyond_support(start, end, (low, high), weights)
+        where = f"both arms are seen only at scores {low:.2f} to {high:.2f}"
+    else:
+        assert isinstance(fit.design, TwoGroups)
+        share = share_unsupported(fit.design, weights * {"att": fit.treated, "atu": ~fit.treated}.get(stem, 1))
+        where = "the other arm is almost never seen at those covariates"
+    note = f"{share:.0%} of its weight is extrapolated: {where}" * (share >= _NOTABLE)
+    return dataclasses.replace(
+        effect, note="; ".join(filter(None, [effect.note, note])), columns={"outside_support": share}
+    )
 
 
 def balance_table(

@@ -9,17 +9,13 @@ from scipy.special import ndtr
 
 from jaxroy.models.parts import control_means, priors
 from jaxroy.models.parts.design_based import DesignFit, fit_design
-from jaxroy.models.parts.design_checks import design_findings, share_unsupported
-from jaxroy.models.parts.doubly_robust import TwoGroups
+from jaxroy.models.parts.design_checks import design_findings, with_support
 from jaxroy.models.parts.estimator_choice import NAMING, robust_survey
 from jaxroy.models.parts.instrument import controls_against_instrument
-from jaxroy.models.parts.policy import Move, share_beyond_support
-from jaxroy.models.parts.selection import common_support
+from jaxroy.models.parts.policy import Move
 from jaxroy.models.parts.selection_checks import NO_WHOLE_LAW, extrapolated
 from jaxroy.models.roy.sample import Info, Places, Sample, expected_progress
 from jaxroy.models.spec import Draws, Effect, Equations, Lacks, Model, Results
-
-_NOTABLE = 0.05  # a share of an average's weight outside the support
 
 
 def build(sample: Sample, results: Results) -> Model[DesignFit, Info]:
@@ -103,28 +99,8 @@ class ControlOutcomes:
             yield Effect(name, np.full(len(self.draws["gamma"]), np.nan), NO_WHOLE_LAW)
 
     def qualified(self, effect: Effect, rows: Places = None) -> Effect:
-        """An average gets the share of its weight that lies beyond the support."""
-        stem, fit = effect.name.partition("[")[0], self.fit
-        if self.info.identified or stem not in ("ate", "att", "atu") or np.isnan(effect.draws).all():
-            return extrapolated(effect, self.info.identified)
-        weights = fit.weights_of(rows)
-        if fit.control.degree:
-            score, (low, high) = self._support
-            start, end = {"ate": (0.0, np.ones(len(score))), "att": (0.0, score), "atu": (1.0, score)}[stem]
-            share = share_beyond_support(start, end, (low, high), weights)
-            where = f"both arms are seen only at scores {low:.2f} to {high:.2f}"
-        else:
-            assert isinstance(fit.design, TwoGroups)
-            share = share_unsupported(fit.design, weights * {"att": fit.treated, "atu": ~fit.treated}.get(stem, 1))
-            where = "the other arm is almost never seen at those covariates"
-        note = f"{share:.0%} of its weight is extrapolated: {where}" * (share >= _NOTABLE)
-        return dataclasses.replace(
-            effect, note="; ".join(filter(None, [effect.note, note])), columns={"outside_support": share}
-        )
-
-    @functools.cached_property
-    def _support(self) -> tuple[np.ndarray, tuple[float, float]]:
-        return (score := self.scores()), common_support(score, self.info.treated)
+        identified = self.info.identified
+        return extrapolated(effect, identified) if identified else with_support(self.fit, effect, rows)
 
     def _of(self, rows: Places) -> tuple[control_means.Terms, np.ndarray]:
         some = slice(None) if rows is None else rows

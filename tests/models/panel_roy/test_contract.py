@@ -19,7 +19,7 @@ TABLE = jr.simulate("panel_roy", n=20, periods=3, missing=0.2, seed=1)
 
 
 def model(**options):
-    return jr.panel_roy(TABLE, "y ~ v1", "d ~ z", unit="id", time="t", **options)
+    return jr.panel_roy(TABLE, "y ~ v1", "d ~ z", unit="id", time="t", errors="joint", **options)
 
 
 def test_the_likelihood_is_a_weighted_sum_of_its_terms(x64):
@@ -30,7 +30,6 @@ def test_the_likelihood_is_a_weighted_sum_of_its_terms(x64):
     "options",
     [
         {"nu": math.inf},
-        {"errors": "two-step"},
         *(pytest.param(own, marks=pytest.mark.slow) for own in ({"random": "1 + v1", "nodes": 64}, {"random": "0"})),
     ],
     ids=str,
@@ -68,7 +67,7 @@ def test_a_law_without_tuning_is_served_by_the_plain_equations(x64, monkeypatch)
     "options",
     [
         {"nu": math.inf},
-        *(pytest.param(own, marks=pytest.mark.slow) for own in ({"confounding": "both"}, {"errors": "two-step"})),
+        pytest.param({"confounding": "both"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

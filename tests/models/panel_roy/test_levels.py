@@ -10,10 +10,9 @@ from scipy import integrate, stats
 
 import jaxroy as jr
 from jaxroy.models.panel_roy import equations, tuned
+from jaxroy.models.panel_roy.checks import check_level
 from jaxroy.models.panel_roy.coordinates import unpack
-from jaxroy.models.panel_roy.level_check import level_warnings
 from jaxroy.output.plots import build_chart
-from jaxroy.output.report.verdict import verdict
 from tests.checks import LIMIT, assert_agree, assert_recovers
 from tests.models import contract
 
@@ -73,8 +72,8 @@ def small(**options):
     "options",
     [
         {"confounding": "both", "random": "1 + v1", "nodes": 64},
-        {"confounding": "level", "random": "1 + v1", "errors": "two-step"},
-        {"confounding": "both", "covariance": "restricted", "errors": "two-step"},
+        {"confounding": "level", "random": "1 + v1", "nu": math.inf},
+        {"confounding": "both", "covariance": "restricted", "nu": math.inf},
     ],
     ids=str,
 )
@@ -163,17 +162,12 @@ def test_the_check_passes_the_truth_and_finds_what_was_left_out():
     right = point_fit(table)
     table.attrs["truth"]["beta1[Intercept]"] += 0.6  # what a fit that ignores selection makes of it
     wrong = point_fit(table, confounding=True)
-    assert not level_warnings(right.model, right.pooled)
-    (said,) = level_warnings(wrong.model, wrong.pooled)
-    assert 'confounding="both"' in said
-    states = [
-        {finding.assumption: finding.state for finding in verdict(fit, warnings, [])}["Selection on the level"]
-        for fit, warnings in ((right, []), (wrong, []), (wrong, [said]))
-    ]
-    assert states == ["handled", "unchecked", "warning"]
+    (handled,), (warned,) = (check_level(fit.model, fit.pooled, fit.generator()) for fit in (right, wrong))
+    assert (handled.state, warned.state) == ("handled", "warning")
+    assert 'confounding="both"' in warned.warning and "plain call" in warned.advice
     assert not jr.effects(wrong, qte=[]).note["ate"]
     table.attrs["truth"]["rho0"] = 0.45
-    assert 'confounding="both"' in jr.effects(point_fit(table, confounding=True), qte=[]).note["ate"]
+    assert "plain call" in jr.effects(point_fit(table, confounding=True), qte=[]).note["ate"]
 
 
 @slow
@@ -188,7 +182,7 @@ def test_the_samplers_agree_recover_the_truth_and_are_saved(confounding, rho, tm
     effects = jr.effects(fit, qte=[])
     for name in ("ate", "att", "atu"):
         assert abs(effects["mean"][name] - table.attrs["truth"][name]) < LIMIT * effects["sd"][name]
-    jr.save(fit, tmp_path / "fit.nc")
+    jr.save(fit, tmp_path / "fit.nc", data=True)
     pd.testing.assert_frame_equal(jr.effects(jr.load(tmp_path / "fit.nc"), qte=[]), effects)
     assert len(build_chart(fit, "correlations", 0.95, {}).panels) == (3 if rho else 1)
 
