@@ -28,7 +28,7 @@ def numpyro_peer(model: Any) -> Any:
     import numpyro.distributions as dist
     from jax.scipy.special import log_ndtr, ndtr
 
-    from jaxroy.models.parts.control_functions import suffixes
+    from jaxroy.models.parts.design_based.control_functions import suffixes
     from jaxroy.models.roy.switching.coordinates import unpack
 
     data, info, family = model.data, model.info, model.options["family"]

@@ -16,7 +16,7 @@ import jaxroy as jr
 from jaxroy.inference.predictive_check import misfit
 from jaxroy.models import charts
 from jaxroy.models.parts.errors import StudentT
-from jaxroy.models.parts.selection_figures import mixture_density
+from jaxroy.models.parts.selection.figures import mixture_density
 from jaxroy.output.plots import build_chart
 from jaxroy.output.plots.drawing import draw
 from jaxroy.output.plots.lettering import shorten

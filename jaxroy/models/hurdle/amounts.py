@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from jaxroy.models.parts.two_part_slopes import MeanAmount, log_link
+from jaxroy.models.parts.participation.slopes import MeanAmount, log_link
 from jaxroy.numerics.truncated_normal import inverse_mills_ratio
 
 

@@ -13,8 +13,8 @@ from jaxroy.models.hurdle.terms import BothParts
 from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.figures import evenly, thin
 from jaxroy.models.parts.linear import least_squares
-from jaxroy.models.parts.two_part import SEPARATION, TwoPart, check_enough_rows, residuals
-from jaxroy.models.parts.two_part_slopes import log_link
+from jaxroy.models.parts.participation.slopes import log_link
+from jaxroy.models.parts.participation.two_part import SEPARATION, TwoPart, check_enough_rows, residuals
 from jaxroy.models.spec import Draws
 
 _LINKS, _AGAINST = "Shape of the means", "Against the two-part model"

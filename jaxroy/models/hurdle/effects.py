@@ -9,9 +9,9 @@ from jaxroy.data.panel import label
 from jaxroy.models.groups import Grouping, subgroups
 from jaxroy.models.hurdle.sample import HurdleModel, means_of, side_by_side
 from jaxroy.models.hurdle.terms import BothParts
-from jaxroy.models.parts.covariates import Move, Terms
-from jaxroy.models.parts.distances import Labels, distance, labelled_places
-from jaxroy.models.parts.two_part_slopes import KINDS, Moves
+from jaxroy.models.parts.participation.covariates import Move, Terms
+from jaxroy.models.parts.participation.distances import Labels, distance, labelled_places
+from jaxroy.models.parts.participation.slopes import KINDS, Moves
 from jaxroy.models.spec import Draws, Effect
 from jaxroy.numerics.truncated_normal import inverse_mills_ratio, normal_below
 

@@ -7,10 +7,10 @@ from jaxroy.models.hurdle import effects
 from jaxroy.models.hurdle.predict import outcomes
 from jaxroy.models.hurdle.sample import HurdleModel, means_of, side_by_side
 from jaxroy.models.hurdle.terms import BothParts
-from jaxroy.models.parts.covariates import Terms
-from jaxroy.models.parts.distances import distance_chart, groups_by_shortfall
 from jaxroy.models.parts.figures import Posterior, by_weight, percent, spread, thin
-from jaxroy.models.parts.two_part_figures import MOST_TERMS, first_terms, numbered, participation_panel
+from jaxroy.models.parts.participation.covariates import Terms
+from jaxroy.models.parts.participation.distances import distance_chart, groups_by_shortfall
+from jaxroy.models.parts.participation.figures import MOST_TERMS, first_terms, numbered, participation_panel
 from jaxroy.models.parts.weights import equal_groups, weighted_mean
 from jaxroy.models.spec import Draws
 

@@ -15,7 +15,7 @@ from jaxroy.models.hurdle import checks, effects, figures, predict
 from jaxroy.models.hurdle.amounts import AMOUNTS
 from jaxroy.models.hurdle.sample import HurdleModel, parse_parts, read_info, read_rows
 from jaxroy.models.hurdle.simulate import simulate
-from jaxroy.models.parts.two_part import TwoPart
+from jaxroy.models.parts.participation.two_part import TwoPart
 from jaxroy.models.spec import Draws, Equations, Kind, Lacks, Model, Results
 
 

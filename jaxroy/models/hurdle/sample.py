@@ -13,7 +13,7 @@ from jaxroy.data.survey import SurveyOptions
 from jaxroy.data.table import RowCount, complete_rows, select_columns
 from jaxroy.models.hurdle.amounts import Amount
 from jaxroy.models.parts.linear import Basis
-from jaxroy.models.parts.two_part_slopes import Means
+from jaxroy.models.parts.participation.slopes import Means
 from jaxroy.models.spec import Draws, Model
 from jaxroy.numerics.arrays import PyTree
 

@@ -4,8 +4,8 @@ import functools
 
 from jaxroy.data.errors import listing
 from jaxroy.models.hurdle.sample import HurdleModel
-from jaxroy.models.parts.covariates import Covariates, Terms, choose_terms
-from jaxroy.models.parts.two_part_slopes import Moves
+from jaxroy.models.parts.participation.covariates import Covariates, Terms, choose_terms
+from jaxroy.models.parts.participation.slopes import Moves
 
 
 class BothParts:

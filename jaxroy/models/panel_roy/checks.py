@@ -15,9 +15,9 @@ from jaxroy.models.panel_roy.parameters import PanelModel
 from jaxroy.models.panel_roy.sample import fit_pooled
 from jaxroy.models.panel_roy.samplers import WIDE_NODES
 from jaxroy.models.parts.errors.moments import tail_finding
-from jaxroy.models.parts.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.figures import thin
-from jaxroy.models.parts.selection_checks import edge_findings
+from jaxroy.models.parts.selection.checks import edge_findings
+from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.spec import Draws
 from jaxroy.runtime.batching import map_draws
 

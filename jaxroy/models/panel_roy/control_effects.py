@@ -10,10 +10,10 @@ from jaxroy.data.formulas.design import Design, independent_columns
 from jaxroy.data.options import check_flag
 from jaxroy.models.groups import Grouping, subgroups
 from jaxroy.models.panel_roy.sample import Panel
-from jaxroy.models.parts.design_based import DesignFit, fit_design
-from jaxroy.models.parts.design_checks import with_support
-from jaxroy.models.parts.policy import check_scores
-from jaxroy.models.parts.selection_checks import NO_WHOLE_LAW, extrapolated
+from jaxroy.models.parts.design_based.checks import with_support
+from jaxroy.models.parts.design_based.fit import DesignFit, fit_design
+from jaxroy.models.parts.selection.checks import NO_WHOLE_LAW, extrapolated
+from jaxroy.models.parts.selection.policy import check_scores
 from jaxroy.models.spec import Draws, Effect, Model
 
 Levels = Sequence[float] | float

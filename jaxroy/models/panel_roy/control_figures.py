@@ -9,10 +9,10 @@ from jaxroy.data.errors import InputError
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, Description, Estimates, Layer, NothingToShow, Panel, Rule
 from jaxroy.models.panel_roy import control_effects, sample
-from jaxroy.models.parts.design_checks import balance_chart
+from jaxroy.models.parts.design_based.checks import balance_chart
 from jaxroy.models.parts.figures import Posterior, percent, spread, stack
-from jaxroy.models.parts.selection import response_names
-from jaxroy.models.parts.selection_figures import SHARED_TERMS, overlap_chart, quantile_panel
+from jaxroy.models.parts.selection.equation import response_names
+from jaxroy.models.parts.selection.figures import SHARED_TERMS, overlap_chart, quantile_panel
 from jaxroy.models.spec import Model
 
 TERMS = SHARED_TERMS | {"ate": "the average effect over all rows, or over those of one period"}

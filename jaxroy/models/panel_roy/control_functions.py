@@ -15,13 +15,13 @@ from jaxroy.data.table import select_columns
 from jaxroy.models.findings import Finding
 from jaxroy.models.panel_roy import control_effects, control_figures, sample
 from jaxroy.models.panel_roy.sample import Panel
-from jaxroy.models.parts.control_means import row_means
-from jaxroy.models.parts.design_based import DesignFit
-from jaxroy.models.parts.design_checks import design_findings
-from jaxroy.models.parts.estimator_choice import NAMING
-from jaxroy.models.parts.instrument import controls_against_instrument
+from jaxroy.models.parts.design_based.checks import design_findings
+from jaxroy.models.parts.design_based.control_means import row_means
+from jaxroy.models.parts.design_based.fit import DesignFit
 from jaxroy.models.parts.priors import read_prior
-from jaxroy.models.parts.selection import outcome_log_unit
+from jaxroy.models.parts.selection.against_2sls import controls_against_instrument
+from jaxroy.models.parts.selection.equation import outcome_log_unit
+from jaxroy.models.parts.selection.estimator_choice import NAMING
 from jaxroy.models.spec import Draws, Equations, Lacks, Model, Predictions, Results, row_blocks
 
 PRIOR_KEYS = ("beta", "beta0", "beta1", "gamma", "omega")

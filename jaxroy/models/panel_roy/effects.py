@@ -20,9 +20,9 @@ from jaxroy.models.panel_roy.levels import expected_level_shock, mean_shock
 from jaxroy.models.panel_roy.parameters import PanelModel, Values
 from jaxroy.models.parts.errors import ErrorLaw, Normal, typical
 from jaxroy.models.parts.errors.moments import qualified
-from jaxroy.models.parts.policy import check_scores
-from jaxroy.models.parts.selection import expected_shock, inverse_mills, outcome_log_unit
-from jaxroy.models.parts.selection_checks import extrapolated
+from jaxroy.models.parts.selection.checks import extrapolated
+from jaxroy.models.parts.selection.equation import expected_shock, inverse_mills, outcome_log_unit
+from jaxroy.models.parts.selection.policy import check_scores
 from jaxroy.models.parts.weights import spaced, weighted_mean
 from jaxroy.models.spec import Draws, Effect
 from jaxroy.numerics.arrays import Array

@@ -8,8 +8,8 @@ from jaxroy.models.panel_roy.coordinates import join, zeta_from
 from jaxroy.models.panel_roy.levels import intercept_sd
 from jaxroy.models.panel_roy.parameters import Data, Estimates, Units
 from jaxroy.models.parts.linear import least_squares
-from jaxroy.models.parts.selection import expected_shock, probit_start
-from jaxroy.models.parts.selection_checks import arm_scales, refuse_exact_fit
+from jaxroy.models.parts.selection.checks import arm_scales, refuse_exact_fit
+from jaxroy.models.parts.selection.equation import expected_shock, probit_start
 
 _REACH = 0.7  # of the starts' correlations, as a share of the ball's radius
 _LONE_PERIODS = 8

@@ -10,8 +10,8 @@ from jaxroy.models.panel_roy.coordinates import values
 from jaxroy.models.panel_roy.parameters import PanelModel
 from jaxroy.models.parts.errors import typical
 from jaxroy.models.parts.figures import Posterior, evenly, percent, spread, thin
-from jaxroy.models.parts.selection import response_names
-from jaxroy.models.parts.selection_figures import (
+from jaxroy.models.parts.selection.equation import response_names
+from jaxroy.models.parts.selection.figures import (
     ARMS,
     correlation_panel,
     outcome_curve,

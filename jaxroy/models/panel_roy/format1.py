@@ -15,7 +15,7 @@ from jaxroy.models import family_of
 from jaxroy.models.charts import Description
 from jaxroy.models.groups import Grouping
 from jaxroy.models.panel_roy.control_figures import followed
-from jaxroy.models.parts.selection_checks import NO_WHOLE_LAW
+from jaxroy.models.parts.selection.checks import NO_WHOLE_LAW
 from jaxroy.models.rebuilding import rebuilt
 from jaxroy.models.spec import Draws, Effect, Family, Lacks, Model
 

@@ -20,10 +20,10 @@ from jaxroy.models.panel_roy.parameters import Data, Estimates, Info, PanelModel
 from jaxroy.models.panel_roy.prior import build_prior
 from jaxroy.models.panel_roy.sample import Panel
 from jaxroy.models.parts.errors import choose_errors
-from jaxroy.models.parts.estimator_choice import PLAIN_CALL
-from jaxroy.models.parts.instrument import against_instrument
 from jaxroy.models.parts.linear import Basis, spans_constant, whiten
-from jaxroy.models.parts.selection import outcome_log_unit
+from jaxroy.models.parts.selection.against_2sls import against_instrument
+from jaxroy.models.parts.selection.equation import outcome_log_unit
+from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.spec import Family, Model, Results
 
 _MOST_CELLS = 5e8  # units times periods times columns

@@ -20,9 +20,9 @@ from jaxroy.models.panel_roy.format1 import from_format1
 from jaxroy.models.panel_roy.sample import check_panel, read_panel
 from jaxroy.models.panel_roy.simulate import simulate
 from jaxroy.models.panel_roy.ties import allow_for_ties
-from jaxroy.models.parts.covariate_columns import instrument_names
-from jaxroy.models.parts.estimator_choice import choose_estimator, require_instrument, robust_survey
-from jaxroy.models.parts.selection import parse_equations
+from jaxroy.models.parts.selection.covariate_columns import instrument_names
+from jaxroy.models.parts.selection.equation import parse_equations
+from jaxroy.models.parts.selection.estimator_choice import choose_estimator, require_instrument, robust_survey
 from jaxroy.models.spec import Kind, Model
 
 _MOST_NODES = 1024

@@ -16,7 +16,7 @@ from jaxroy.models.panel_roy.parameters import Data, PanelModel, Parameters, Val
 from jaxroy.models.panel_roy.prior import side_by_side
 from jaxroy.models.panel_roy.sample import observed, periods_of
 from jaxroy.models.parts.errors import by_row
-from jaxroy.models.parts.selection import expected_shocks, propensity_of
+from jaxroy.models.parts.selection.equation import expected_shocks, propensity_of
 from jaxroy.models.parts.truncated_prior import draw_truncated
 from jaxroy.models.spec import Draws, Predictions, row_blocks
 from jaxroy.runtime.batching import map_draws

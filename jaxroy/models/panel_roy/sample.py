@@ -15,13 +15,13 @@ from jaxroy.data.panel import Coding, code_panel, label, unit_values
 from jaxroy.data.survey import Survey
 from jaxroy.data.table import RowCount
 from jaxroy.models.findings import Finding
-from jaxroy.models.parts import selection_checks as checks
 from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
-from jaxroy.models.parts.design_based import DesignFit, fit_design
-from jaxroy.models.parts.design_checks import balance_table
-from jaxroy.models.parts.first_stage import choice_facts, no_selection
+from jaxroy.models.parts.design_based.checks import balance_table
+from jaxroy.models.parts.design_based.fit import DesignFit, fit_design
 from jaxroy.models.parts.linear import whiten
-from jaxroy.models.parts.selection import response_names
+from jaxroy.models.parts.selection import checks
+from jaxroy.models.parts.selection.equation import response_names
+from jaxroy.models.parts.selection.first_stage import choice_facts, no_selection
 from jaxroy.models.spec import Draws, Model
 from jaxroy.moments.regression import by_cluster
 

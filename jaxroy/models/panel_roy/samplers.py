@@ -14,7 +14,7 @@ from jaxroy.models.panel_roy import estimates
 from jaxroy.models.panel_roy.coordinates import sections
 from jaxroy.models.panel_roy.parameters import Data, PanelModel
 from jaxroy.models.parts.errors.tuned import has_tuning
-from jaxroy.models.parts.selection_checks import NO_SWEEP
+from jaxroy.models.parts.selection.checks import NO_SWEEP
 from jaxroy.models.parts.weights import NO_WEIGHTED_SWEEP
 from jaxroy.models.spec import Draws
 

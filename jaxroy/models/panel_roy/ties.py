@@ -7,9 +7,9 @@ import numpy as np
 from jaxroy.data.outcomes import find_ties
 from jaxroy.models.findings import Finding
 from jaxroy.models.panel_roy.sample import Panel
-from jaxroy.models.parts import selection_checks
-from jaxroy.models.parts.estimator_choice import Estimator
-from jaxroy.models.parts.selection_checks import Collapse
+from jaxroy.models.parts.selection import checks as selection_checks
+from jaxroy.models.parts.selection.checks import Collapse
+from jaxroy.models.parts.selection.estimator_choice import Estimator
 
 _ARMS = ("untreated", "treated")
 _STEADY = 0.1  # the share of an arm's units with an unchanging outcome that rounding does not explain

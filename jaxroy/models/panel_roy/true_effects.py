@@ -5,7 +5,7 @@ import numpy as np
 from jaxroy.models.panel_roy.levels import expected_level_shock
 from jaxroy.models.panel_roy.marginals import PeriodCovariates, exact_quantiles
 from jaxroy.models.panel_roy.parameters import Values
-from jaxroy.models.parts.selection import expected_shock
+from jaxroy.models.parts.selection.equation import expected_shock
 from jaxroy.models.parts.weights import weighted_mean
 
 

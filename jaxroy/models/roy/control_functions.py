@@ -7,13 +7,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from jaxroy.models.parts import control_means, priors
-from jaxroy.models.parts.design_based import DesignFit, fit_design
-from jaxroy.models.parts.design_checks import design_findings, with_support
-from jaxroy.models.parts.estimator_choice import NAMING, robust_survey
-from jaxroy.models.parts.instrument import controls_against_instrument
-from jaxroy.models.parts.policy import Move
-from jaxroy.models.parts.selection_checks import NO_WHOLE_LAW, extrapolated
+from jaxroy.models.parts import priors
+from jaxroy.models.parts.design_based import control_means
+from jaxroy.models.parts.design_based.checks import design_findings, with_support
+from jaxroy.models.parts.design_based.fit import DesignFit, fit_design
+from jaxroy.models.parts.selection.against_2sls import controls_against_instrument
+from jaxroy.models.parts.selection.checks import NO_WHOLE_LAW, extrapolated
+from jaxroy.models.parts.selection.estimator_choice import NAMING, robust_survey
+from jaxroy.models.parts.selection.policy import Move
 from jaxroy.models.roy.sample import Info, Places, Sample, expected_progress
 from jaxroy.models.spec import Draws, Effect, Equations, Lacks, Model, Results
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxroy.models.charts import Description
-from jaxroy.models.parts.first_stage import choice_facts, no_selection
 from jaxroy.models.parts.linear import whiten
-from jaxroy.models.parts.selection import response_names
-from jaxroy.models.parts.selection_figures import MOVE_TERMS, SHARED_TERMS
+from jaxroy.models.parts.selection.equation import response_names
+from jaxroy.models.parts.selection.figures import MOVE_TERMS, SHARED_TERMS
+from jaxroy.models.parts.selection.first_stage import choice_facts, no_selection
 from jaxroy.models.roy import effects, selection_bias
 from jaxroy.models.spec import Draws, Model
 

@@ -11,8 +11,8 @@ from jaxroy.data.errors import InputError, nearest
 from jaxroy.data.options import check_flag
 from jaxroy.data.panel import label
 from jaxroy.models.groups import Grouping, subgroups
-from jaxroy.models.parts.policy import Policy, check_scores, instrument_move, local_effect, policy_effects
-from jaxroy.models.parts.selection import common_support
+from jaxroy.models.parts.selection.equation import common_support
+from jaxroy.models.parts.selection.policy import Policy, check_scores, instrument_move, local_effect, policy_effects
 from jaxroy.models.roy.sample import Outcomes, Places, outcomes_of, unit_labels
 from jaxroy.models.spec import Draws, Effect, Model, row_blocks
 

@@ -11,7 +11,7 @@ from jaxroy.data.formulas.design import numeric_response, response
 from jaxroy.data.formulas.formula import Equation
 from jaxroy.data.options import check_choice
 from jaxroy.models.findings import announce
-from jaxroy.models.parts.estimator_choice import Estimator
+from jaxroy.models.parts.selection.estimator_choice import Estimator
 from jaxroy.models.roy import control_functions
 from jaxroy.models.roy.sample import Sample
 from jaxroy.models.spec import Model, Results

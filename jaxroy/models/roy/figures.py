@@ -10,12 +10,11 @@ import pandas as pd
 from jaxroy.data.errors import InputError
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel, Rule
-from jaxroy.models.parts.design_checks import balance_chart, balance_table
-from jaxroy.models.parts.estimator_choice import NAMING
+from jaxroy.models.parts.design_based.checks import balance_chart, balance_table
 from jaxroy.models.parts.figures import Posterior, histogram, percent, ribbon, spread, stack, thin
-from jaxroy.models.parts.policy import Policy
-from jaxroy.models.parts.selection import response_names
-from jaxroy.models.parts.selection_figures import (
+from jaxroy.models.parts.selection.equation import response_names
+from jaxroy.models.parts.selection.estimator_choice import NAMING
+from jaxroy.models.parts.selection.figures import (
     RESISTANCE,
     correlation_panel,
     heaviest,
@@ -28,6 +27,7 @@ from jaxroy.models.parts.selection_figures import (
     weights_chart,
     with_whole_law,
 )
+from jaxroy.models.parts.selection.policy import Policy
 from jaxroy.models.roy.effects import complier_quantile_effects, has_complier_quantiles
 from jaxroy.models.roy.sample import outcomes_of
 from jaxroy.models.spec import Model

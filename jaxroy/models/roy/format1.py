@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxroy.data.errors import InputError, JaxroyWarning
 from jaxroy.models import family_of
-from jaxroy.models.parts.design_based import Bounds
-from jaxroy.models.parts.policy import Move
+from jaxroy.models.parts.design_based.fit import Bounds
+from jaxroy.models.parts.selection.policy import Move
 from jaxroy.models.rebuilding import rebuilt
 from jaxroy.models.roy import effects
 from jaxroy.models.roy.control_functions import ControlOutcomes

@@ -16,12 +16,12 @@ from jaxroy.data.options import check_choice, check_count, check_flag, check_nam
 from jaxroy.data.survey import SurveyOptions, check_survey
 from jaxroy.data.table import RowCount, complete_rows, select_columns
 from jaxroy.models.findings import Finding, noted
-from jaxroy.models.parts import selection_checks as checks
-from jaxroy.models.parts.covariate_columns import instrument_names
 from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
-from jaxroy.models.parts.estimator_choice import choose_estimator, require_instrument, robust_survey
 from jaxroy.models.parts.linear import least_squares, whiten
-from jaxroy.models.parts.selection import parse_equations
+from jaxroy.models.parts.selection import checks
+from jaxroy.models.parts.selection.covariate_columns import instrument_names
+from jaxroy.models.parts.selection.equation import parse_equations
+from jaxroy.models.parts.selection.estimator_choice import choose_estimator, require_instrument, robust_survey
 from jaxroy.models.roy import effects, estimators, results
 from jaxroy.models.roy.format1 import from_format1
 from jaxroy.models.roy.sample import Info, Sample

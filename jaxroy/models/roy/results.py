@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxroy.models.parts.selection import outcome_log_unit
+from jaxroy.models.parts.selection.equation import outcome_log_unit
 from jaxroy.models.roy import effects, figures, selection_bias
 from jaxroy.models.roy.description import describe, facts
 from jaxroy.models.roy.predict import predict

@@ -12,10 +12,10 @@ from jaxroy.data.panel import label
 from jaxroy.data.survey import Survey
 from jaxroy.data.table import RowCount
 from jaxroy.models.findings import Finding
-from jaxroy.models.parts.control_functions import Form
+from jaxroy.models.parts.design_based.control_functions import Form
 from jaxroy.models.parts.linear import Basis, whiten
-from jaxroy.models.parts.policy import Move
-from jaxroy.models.parts.selection import response_names
+from jaxroy.models.parts.selection.equation import response_names
+from jaxroy.models.parts.selection.policy import Move
 from jaxroy.models.spec import Draws, Effect, Model
 
 Places = np.ndarray | None  # some of the fitted rows, or all of them

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_choice, check_count, check_flag, check_number
-from jaxroy.models.parts.control_functions import Form
-from jaxroy.models.parts.selection import simulated_choices
+from jaxroy.models.parts.design_based.control_functions import Form
+from jaxroy.models.parts.selection.equation import simulated_choices
 from jaxroy.models.parts.survey_design import survey_design
 
 

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from jaxroy.models.findings import Finding
 from jaxroy.models.parts.figures import evenly, thin
 from jaxroy.models.parts.linear import spans_constant
-from jaxroy.models.parts.two_part_slopes import Means, Moves
+from jaxroy.models.parts.participation.slopes import Means, Moves
 from jaxroy.models.parts.weights import weighted_mean
 from jaxroy.models.spec import Draws
 from jaxroy.models.tobit.effects import leading_terms, marginal_effects

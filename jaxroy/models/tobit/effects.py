@@ -13,9 +13,9 @@ from jaxroy.data.options import check_flag
 from jaxroy.data.panel import label
 from jaxroy.models.averages import average_rows
 from jaxroy.models.groups import subgroups
-from jaxroy.models.parts.covariates import Covariates, Move, Terms, choose_terms
-from jaxroy.models.parts.distances import Labels, distance, labelled_places, latent_slope
 from jaxroy.models.parts.outcomes.censored import NEVER
+from jaxroy.models.parts.participation.covariates import Covariates, Move, Terms, choose_terms
+from jaxroy.models.parts.participation.distances import Labels, distance, labelled_places, latent_slope
 from jaxroy.models.parts.weights import weighted_mean
 from jaxroy.models.spec import Draws, Effect
 from jaxroy.models.tobit import latent

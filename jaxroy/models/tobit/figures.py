@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, Description, NothingToShow, Panel, Rule
-from jaxroy.models.parts.covariates import Move, Terms
-from jaxroy.models.parts.distances import distance_chart, groups_by_shortfall
 from jaxroy.models.parts.figures import Posterior, by_weight, evenly, percent, ribbon, spread, stack, thin
-from jaxroy.models.parts.two_part_figures import MOST_TERMS, first_terms, participation_panel
+from jaxroy.models.parts.participation.covariates import Move, Terms
+from jaxroy.models.parts.participation.distances import distance_chart, groups_by_shortfall
+from jaxroy.models.parts.participation.figures import MOST_TERMS, first_terms, participation_panel
 from jaxroy.models.parts.weights import equal_groups
 from jaxroy.models.spec import Draws
 from jaxroy.models.tobit import effects, latent

@@ -20,7 +20,7 @@ from jaxroy.models.density import Density
 from jaxroy.models.findings import Finding, announce, noted
 from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.linear import spans_constant, whiten
-from jaxroy.models.parts.two_part import check_enough_rows
+from jaxroy.models.parts.participation.two_part import check_enough_rows
 from jaxroy.models.parts.weights import weighted_sd
 from jaxroy.models.spec import Family, Kind, Model, Results
 from jaxroy.models.tobit import (

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxroy.data.formulas.design import independent_columns
-from jaxroy.models.parts.covariates import Move
-from jaxroy.models.parts.two_part import TwoPart
-from jaxroy.models.parts.two_part_slopes import KINDS, Means, Moves
+from jaxroy.models.parts.participation.covariates import Move
+from jaxroy.models.parts.participation.slopes import KINDS, Means, Moves
+from jaxroy.models.parts.participation.two_part import TwoPart
 from jaxroy.models.spec import Effect
 from jaxroy.models.tobit.parameters import TobitModel
 

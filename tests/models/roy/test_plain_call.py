@@ -9,7 +9,7 @@ from scipy import integrate, optimize, special, stats
 
 import jaxroy as jr
 from jaxroy.cli import main
-from jaxroy.models.parts.control_functions import controls
+from jaxroy.models.parts.design_based.control_functions import controls
 
 TABLE = jr.simulate("roy", n=1000, covariates=1, seed=3, curve=0.5, skew=1.4, heteroskedastic=0.5)
 LIGHT = {"chains": 2, "draws": 500}

@@ -15,7 +15,7 @@ from jaxroy.data.formulas.design import response
 from jaxroy.data.formulas.formula import Equation
 from jaxroy.models.parts.errors import ErrorLaw
 from jaxroy.models.parts.outcomes.law import Latent, Rough
-from jaxroy.models.parts.selection import logit, probit_start
+from jaxroy.models.parts.selection.equation import logit, probit_start
 from jaxroy.numerics.arrays import Array
 from jaxroy.numerics.bivariate_normal import bivariate_cdf, bivariate_log_cdf
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxroy.data.errors import InputError
 from jaxroy.models.findings import Finding
-from jaxroy.models.parts.control_functions import Form
-from jaxroy.models.parts.control_means import arm_means, overall_means
-from jaxroy.models.parts.covariate_columns import instrument_names
-from jaxroy.models.parts.design_based import fit_design
+from jaxroy.models.parts.design_based.control_functions import Form
+from jaxroy.models.parts.design_based.control_means import arm_means, overall_means
+from jaxroy.models.parts.design_based.fit import fit_design
 from jaxroy.models.parts.errors.moments import tail_finding
-from jaxroy.models.parts.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.figures import thin
-from jaxroy.models.parts.instrument import against_instrument
-from jaxroy.models.parts.selection_checks import edge_findings
+from jaxroy.models.parts.selection.against_2sls import against_instrument
+from jaxroy.models.parts.selection.checks import edge_findings
+from jaxroy.models.parts.selection.covariate_columns import instrument_names
+from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.roy.likelihood.outcomes import key_effects, latent_outcomes
 from jaxroy.models.roy.likelihood.replicates import replicate
 from jaxroy.models.roy.sample import expected_progress

@@ -10,9 +10,9 @@ import numpy as np
 from jaxroy.models.averages import average_rows, location_atoms, mixture_quantiles
 from jaxroy.models.parts.errors import by_row, typical
 from jaxroy.models.parts.errors.moments import qualified
-from jaxroy.models.parts.policy import Move
-from jaxroy.models.parts.selection import expected_shock, expected_shocks, inverse_mills, propensity_of
-from jaxroy.models.parts.selection_checks import extrapolated
+from jaxroy.models.parts.selection.checks import extrapolated
+from jaxroy.models.parts.selection.equation import expected_shock, expected_shocks, inverse_mills, propensity_of
+from jaxroy.models.parts.selection.policy import Move
 from jaxroy.models.parts.weights import spaced, weighted_mean
 from jaxroy.models.roy.likelihood import mean_outcomes as means
 from jaxroy.models.roy.likelihood.mean_outcomes import Draw, Units, draw_of, units_of

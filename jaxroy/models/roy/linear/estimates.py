@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from jaxroy.models.parts.selection import expected_shock, index_stretch, probit_start
+from jaxroy.models.parts.selection.equation import expected_shock, index_stretch, probit_start
 from jaxroy.models.roy.linear.coordinates import pack
 from jaxroy.models.roy.linear.parameters import ArmOutcomes, Data, Estimates, Parameters, Prior
 from jaxroy.models.roy.linear.prior import residual_scales

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxroy.models.density import Density
 from jaxroy.models.parts.errors import choose_errors
-from jaxroy.models.parts.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.linear import spans_constant, whiten
 from jaxroy.models.parts.outcomes.linear import Linear
+from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.transforms import TailIndex
 from jaxroy.models.roy.likelihood.checks import with_likelihood
 from jaxroy.models.roy.likelihood.outcomes import latent_outcomes

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxroy.data.formulas.design import independent_columns
-from jaxroy.models.parts.arms import arm_blocks
 from jaxroy.models.parts.errors import Errors, Shape
 from jaxroy.models.parts.outcomes.law import OutcomeLaw
 from jaxroy.models.parts.priors import InverseWishart, Normal
+from jaxroy.models.roy.likelihood.arm_blocks import arm_blocks
 from jaxroy.models.roy.sample import Info
 from jaxroy.models.spec import Model
 from jaxroy.numerics.arrays import Array, Count, Scalar

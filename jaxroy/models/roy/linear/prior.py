@@ -8,7 +8,7 @@ import numpy as np
 from jaxroy.models.parts import priors
 from jaxroy.models.parts.linear import least_squares
 from jaxroy.models.parts.priors import Gamma, Record
-from jaxroy.models.parts.selection_checks import arm_scales, refuse_exact_fit
+from jaxroy.models.parts.selection.checks import arm_scales, refuse_exact_fit
 from jaxroy.models.roy.linear.parameters import ArmOutcomes, Prior, Rule
 from jaxroy.models.roy.sample import Info
 

@@ -12,7 +12,7 @@ from jaxroy.data.options import check_number
 from jaxroy.models.parts.errors import ErrorLaw
 from jaxroy.models.parts.outcomes.linear import Linear
 from jaxroy.models.parts.priors import by_name
-from jaxroy.models.parts.selection import expected_shock
+from jaxroy.models.parts.selection.equation import expected_shock
 from jaxroy.models.parts.survey_design import PLAIN, SurveyDesign
 from jaxroy.models.parts.weights import weighted_mean
 from jaxroy.models.roy.likelihood.mean_outcomes import Draw

@@ -8,7 +8,7 @@ and a longer gamma.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxroy.models.parts.control_functions import suffixes
+from jaxroy.models.parts.design_based.control_functions import suffixes
 from jaxroy.models.parts.errors import Shape
 from jaxroy.models.parts.positions import end_to_end
 from jaxroy.models.parts.transforms import Affine, Correlation, ExcessScale, Positive, Transform

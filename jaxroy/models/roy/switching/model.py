@@ -7,13 +7,13 @@ import numpy as np
 from jaxroy.data.errors import InputError
 from jaxroy.models.density import Density
 from jaxroy.models.findings import Finding
-from jaxroy.models.parts.control_functions import Form, suffixes
+from jaxroy.models.parts.design_based.control_functions import Form, suffixes
 from jaxroy.models.parts.errors import choose_errors
-from jaxroy.models.parts.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.linear import least_squares, spans_constant, whiten
 from jaxroy.models.parts.outcomes import OUTCOMES
 from jaxroy.models.parts.outcomes.law import OutcomeLaw
-from jaxroy.models.parts.selection import expected_shock, index_stretch, probit_start
+from jaxroy.models.parts.selection.equation import expected_shock, index_stretch, probit_start
+from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.transforms import TailIndex
 from jaxroy.models.roy.likelihood.checks import with_likelihood
 from jaxroy.models.roy.likelihood.outcomes import latent_outcomes

@@ -11,11 +11,11 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxroy.models.parts.arms import arm_blocks
-from jaxroy.models.parts.control_functions import Form
+from jaxroy.models.parts.design_based.control_functions import Form
 from jaxroy.models.parts.errors import Errors, Shape
 from jaxroy.models.parts.outcomes.law import Latent, OutcomeLaw
 from jaxroy.models.parts.priors import Gamma, Normal
+from jaxroy.models.roy.likelihood.arm_blocks import arm_blocks
 from jaxroy.models.roy.sample import Info
 from jaxroy.models.spec import Model
 from jaxroy.numerics.arrays import Array, Scalar

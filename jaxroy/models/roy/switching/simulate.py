@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxroy.data.options import check_choice, check_number
-from jaxroy.models.parts.control_functions import Form, suffixes
+from jaxroy.models.parts.design_based.control_functions import Form, suffixes
 from jaxroy.models.parts.errors import known_law
 from jaxroy.models.parts.outcomes import OUTCOMES, discrete_nu
 from jaxroy.models.parts.priors import by_name

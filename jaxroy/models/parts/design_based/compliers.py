@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxroy.models.parts.doubly_robust import Slope, TwoGroups
+from jaxroy.models.parts.design_based.doubly_robust import Slope, TwoGroups
 from jaxroy.moments.influence import Influence, linear_draws
 
 POPULATIONS = {"atu": 0, "att": 1}  # the compliers in each group of a one-sided design; "late" is of all

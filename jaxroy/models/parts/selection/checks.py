@@ -14,11 +14,11 @@ from jaxroy.data.outcomes import find_ties
 from jaxroy.data.survey import Survey
 from jaxroy.data.table import RowCount
 from jaxroy.models.findings import Finding
-from jaxroy.models.parts.estimator_choice import DEFAULT, NAMING, PLAIN_CALL, Estimator
-from jaxroy.models.parts.first_stage import first_stage_f
 from jaxroy.models.parts.linear import Basis, least_squares
-from jaxroy.models.parts.selection import common_support, logit
-from jaxroy.models.parts.take_up import one_sided
+from jaxroy.models.parts.selection.equation import common_support, logit
+from jaxroy.models.parts.selection.estimator_choice import DEFAULT, NAMING, PLAIN_CALL, Estimator
+from jaxroy.models.parts.selection.first_stage import first_stage_f
+from jaxroy.models.parts.selection.take_up import one_sided
 from jaxroy.models.spec import Effect
 
 OVERLAP, INSTRUMENTS, SELECTION = "Overlap", "Instruments", "Selection"

@@ -13,14 +13,14 @@ import pandas as pd
 
 from jaxroy.data.formulas.design import Design
 from jaxroy.data.survey import Survey
-from jaxroy.models.parts import control_means
-from jaxroy.models.parts.compliers import Compliers, complier_quantiles, compliers
-from jaxroy.models.parts.control_fit import ADDED, ControlFunctions, fit_control_functions
-from jaxroy.models.parts.control_functions import Form
-from jaxroy.models.parts.covariate_columns import Columns, instrument_names, sort_columns
-from jaxroy.models.parts.doubly_robust import Slope, TwoGroups, controls, slope, two_groups
-from jaxroy.models.parts.flexible import Expansion, expand, no_expansion
-from jaxroy.models.parts.take_up import offer_of, one_sided
+from jaxroy.models.parts.design_based import control_means
+from jaxroy.models.parts.design_based.compliers import Compliers, complier_quantiles, compliers
+from jaxroy.models.parts.design_based.control_fit import ADDED, ControlFunctions, fit_control_functions
+from jaxroy.models.parts.design_based.control_functions import Form
+from jaxroy.models.parts.design_based.doubly_robust import Slope, TwoGroups, controls, slope, two_groups
+from jaxroy.models.parts.design_based.flexible import Expansion, expand, no_expansion
+from jaxroy.models.parts.selection.covariate_columns import Columns, instrument_names, sort_columns
+from jaxroy.models.parts.selection.take_up import offer_of, one_sided
 from jaxroy.models.spec import Draws
 from jaxroy.runtime.threads import serial_blas
 

@@ -14,7 +14,7 @@ from jaxroy.data.errors import listing
 from jaxroy.data.formulas.design import Design, independent_columns
 from jaxroy.data.survey import Survey
 from jaxroy.models.findings import Finding
-from jaxroy.models.parts.control_functions import mean_shock
+from jaxroy.models.parts.design_based.control_functions import mean_shock
 from jaxroy.models.parts.linear import Basis, least_squares, spans_constant, whiten
 from jaxroy.models.parts.weights import weighted_mean
 from jaxroy.moments.backend import namespace

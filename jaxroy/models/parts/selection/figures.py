@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxroy.models import charts
 from jaxroy.models.charts import TREATED, UNTREATED, Chart, Cloud, Layer, Marks, NothingToShow, Panel, Rule
-from jaxroy.models.parts.estimator_choice import NAMING
 from jaxroy.models.parts.figures import Posterior, evenly, histogram, ribbon, spread
-from jaxroy.models.parts.first_stage import NO_SELECTION, NO_SELECTION_LEGEND
-from jaxroy.models.parts.policy import Policy, instrument_move, mte_weights, policy_move
-from jaxroy.models.parts.selection import common_support, response_names
+from jaxroy.models.parts.selection.equation import common_support, response_names
+from jaxroy.models.parts.selection.estimator_choice import NAMING
+from jaxroy.models.parts.selection.first_stage import NO_SELECTION, NO_SELECTION_LEGEND
+from jaxroy.models.parts.selection.policy import Policy, instrument_move, mte_weights, policy_move
 from jaxroy.models.spec import Model
 from jaxroy.numerics.arrays import Array
 

@@ -13,13 +13,13 @@ from jaxroy.data.survey import Survey
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel, Rule
 from jaxroy.models.findings import Finding
-from jaxroy.models.parts.covariate_columns import instrument_names, sort_columns
 from jaxroy.models.parts.data_checks import WIDTHS
-from jaxroy.models.parts.design_based import DesignFit, fit_contrast
-from jaxroy.models.parts.doubly_robust import TwoGroups
-from jaxroy.models.parts.policy import share_beyond_support
-from jaxroy.models.parts.selection import common_support
-from jaxroy.models.parts.selection_checks import OVERLAP
+from jaxroy.models.parts.design_based.doubly_robust import TwoGroups
+from jaxroy.models.parts.design_based.fit import DesignFit, fit_contrast
+from jaxroy.models.parts.selection.checks import OVERLAP
+from jaxroy.models.parts.selection.covariate_columns import instrument_names, sort_columns
+from jaxroy.models.parts.selection.equation import common_support
+from jaxroy.models.parts.selection.policy import share_beyond_support
 from jaxroy.models.parts.weights import weighted_mean
 from jaxroy.models.spec import Effect
 

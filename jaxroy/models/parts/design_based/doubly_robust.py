@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 
 from jaxroy.data.survey import Survey
-from jaxroy.models.parts.flexible import widening
+from jaxroy.models.parts.design_based.flexible import widening
 from jaxroy.models.parts.linear import least_squares
 from jaxroy.moments.backend import special
 from jaxroy.moments.equations import BLOCK, Moments, Ridge, jacobian, solve, take

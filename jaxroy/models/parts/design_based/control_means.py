@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxroy.models.parts.control_functions import controls, hermite, modified
+from jaxroy.models.parts.design_based.control_functions import controls, hermite, modified
 from jaxroy.models.parts.weights import weighted_mean
 
 

@@ -11,14 +11,14 @@ from scipy.special import factorial
 
 from jaxroy.data.formulas.design import Design
 from jaxroy.data.survey import Survey
-from jaxroy.models.parts import control_functions as equations
-from jaxroy.models.parts.control_functions import PROBIT, Choices, Form, Observations, suffixes
-from jaxroy.models.parts.control_means import Coefficients, Terms, arm_means, row_means
-from jaxroy.models.parts.covariate_columns import Columns
-from jaxroy.models.parts.flexible import Expansion, Widening, no_expansion, widening
+from jaxroy.models.parts.design_based import control_functions as equations
+from jaxroy.models.parts.design_based.control_functions import PROBIT, Choices, Form, Observations, suffixes
+from jaxroy.models.parts.design_based.control_means import Coefficients, Terms, arm_means, row_means
+from jaxroy.models.parts.design_based.flexible import Expansion, Widening, no_expansion, widening
 from jaxroy.models.parts.linear import Basis, whiten
 from jaxroy.models.parts.priors import Normal, Record, normal_prior, scaled_basis
-from jaxroy.models.parts.selection_checks import arm_scales, refuse_exact_fit
+from jaxroy.models.parts.selection.checks import arm_scales, refuse_exact_fit
+from jaxroy.models.parts.selection.covariate_columns import Columns
 from jaxroy.models.spec import Draws
 from jaxroy.moments.equations import BLOCK, Ridge, blocks, solve, take
 from jaxroy.moments.influence import Influence, linear_draws, linearise

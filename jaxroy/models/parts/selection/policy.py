@@ -17,9 +17,9 @@ from jaxroy.data.formulas.design import encode
 from jaxroy.data.options import check_choice, check_levels
 from jaxroy.data.table import select_columns
 from jaxroy.models.groups import on_fitted_rows
-from jaxroy.models.parts.covariate_columns import instrument_names
-from jaxroy.models.parts.derived_columns import with_derived_columns
-from jaxroy.models.parts.selection import common_support
+from jaxroy.models.parts.selection.covariate_columns import instrument_names
+from jaxroy.models.parts.selection.derived_columns import with_derived_columns
+from jaxroy.models.parts.selection.equation import common_support
 from jaxroy.models.parts.weights import nearest_quantiles
 from jaxroy.models.spec import Effect, Model
 from jaxroy.numerics.arrays import Scalar

@@ -11,9 +11,9 @@ import pandas as pd
 from jaxroy.data.errors import InputError, nearest
 from jaxroy.data.panel import label
 from jaxroy.models.charts import MUTED, Chart, Curve, Estimates, Layer, NothingToShow, Panel, Rule
-from jaxroy.models.parts.covariates import Move
 from jaxroy.models.parts.figures import Posterior, percent, spread
-from jaxroy.models.parts.two_part_figures import first_terms, numbered
+from jaxroy.models.parts.participation.covariates import Move
+from jaxroy.models.parts.participation.figures import first_terms, numbered
 from jaxroy.models.parts.weights import equal_groups, weighted_mean
 from jaxroy.models.spec import Effect
 from jaxroy.numerics.arrays import Array

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jaxroy.models.parts.covariates import Move
+from jaxroy.models.parts.participation.covariates import Move
 from jaxroy.models.parts.weights import spaced
 from jaxroy.models.spec import row_blocks
 

@@ -13,12 +13,12 @@ from scipy.linalg import lstsq
 from scipy.special import chdtrc, stdtrit
 
 from jaxroy.models.findings import AGAINST_2SLS, Finding, State
-from jaxroy.models.parts.control_means import arm_totals
 from jaxroy.models.parts.data_checks import CLUSTERS
-from jaxroy.models.parts.estimator_choice import PLAIN_CALL
+from jaxroy.models.parts.design_based.control_means import arm_totals
 from jaxroy.models.parts.linear import whiten
-from jaxroy.models.parts.policy import instruments
-from jaxroy.models.parts.selection import expected_shock
+from jaxroy.models.parts.selection.equation import expected_shock
+from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
+from jaxroy.models.parts.selection.policy import instruments
 from jaxroy.models.spec import Draws, Model, TwoStage, row_blocks
 from jaxroy.models.wording import beside_2sls
 from jaxroy.runtime.threads import serial_blas
