@@ -96,10 +96,6 @@ class SurveyOptions:
     robust: bool | None = None
     strata: str | None = None
 
-    def __post_init__(self) -> None:
-        if self.strata is None:  # until every constructor takes it
-            del vars(self)["strata"]
-
     @property
     def ways(self) -> list[str]:
         return [self.cluster] if isinstance(self.cluster, str) else self.cluster or []

@@ -293,11 +293,6 @@ class Kind:
     from_format1: Callable[[Model, Draws], tuple[Model, Draws] | None] = lambda stored, draws: None
 
 
-def old(check: Callable[[Any, Draws], list[str]]) -> Check:
-    """A check that still returns bare warnings."""
-    return lambda model, draws, rng: [Finding("Other", "warning", note, warning=note) for note in check(model, draws)]
-
-
 def check_model(taker: str, model: object) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"{taker} needs a model, such as jr.roy(...), not a {type(model).__name__}.")

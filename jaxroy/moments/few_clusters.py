@@ -204,11 +204,13 @@ def pooled_variance(
         expected, squares = (own * (usual @ own)).sum(axis=1), contrasts**2
         left = ((1 - h) * squares).sum(axis=1) / np.maximum(squares.sum(axis=1), _TINY)
         seen += expected.sum(axis=0)
-        noise += (expected**2 / np.maximum(left, 1 - _MOST_LEVERAGE)).sum(axis=0)  # n equal clusters have n - 1
+        own_noise = expected / np.sqrt(np.maximum(left, 1 - _MOST_LEVERAGE))  # n equal clusters have n - 1
+        noise = np.hypot(noise, np.hypot.reduce(own_noise))  # a root, since the square of a variance may overflow
     seen += np.einsum("g,gk,gk->k", slight, scores, scores)
-    noise = np.maximum(noise, seen**2 / max(count - 1, 1))
+    whole = np.maximum(seen + borrowed.sum(axis=0), _TINY)
+    noise, borrowed = np.maximum(noise / whole, seen / whole / np.sqrt(max(count - 1, 1))) ** 2, borrowed / whole
     noise += (borrowed**2 / source_df[:, None]).sum(axis=0) + borrowed.sum(axis=0) ** 2 / usual_df
-    df = np.where(noise > 0, (seen + borrowed.sum(axis=0)) ** 2 / np.maximum(noise, _TINY), count)
+    df = np.where(noise > 0, 1 / np.maximum(noise, _TINY), count)
     return Variance(scores, (covariance + covariance.T) / 2, np.maximum(df, 1))
 
 

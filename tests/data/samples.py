@@ -46,12 +46,19 @@ def build(kind, data, *args, **changes):
     return getattr(jr, kind)(data, **options(kind, *args, **changes))
 
 
+def build_likelihood(kind, data, *args):
+    return getattr(jr, kind)(data, **options(kind, *args), **({"errors": "ar1"} if kind == "twfe" else {}))
+
+
 def assert_same_arrays(model, other, atol=1e-7):
     """What the sampler sees, and so the posterior."""
     (first, structure), (second, other_structure) = (jax.tree.flatten(item.data) for item in (model, other))
     assert structure == other_structure
     for left, right in zip(first, second, strict=True):
-        np.testing.assert_allclose(np.asarray(left, float), np.asarray(right, float), atol=atol, rtol=1e-6)
+        if np.asarray(left).dtype.kind == "U":
+            np.testing.assert_array_equal(left, right)
+        else:
+            np.testing.assert_allclose(np.asarray(left, float), np.asarray(right, float), atol=atol, rtol=1e-6)
 
 
 def assert_same_model(model, other):

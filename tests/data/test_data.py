@@ -18,6 +18,7 @@ from tests.data.samples import (
     TREATMENTS,
     assert_same_model,
     build,
+    build_likelihood,
     every_family,
     sample_table,
     warned,
@@ -89,7 +90,7 @@ def test_infinite_values(table, kind, column, value, terms):
 @every_family
 def test_units_change_nothing_that_the_sampler_sees(table, kind):
     def inner(data, terms):
-        model = build(kind, data, terms)
+        model = build_likelihood(kind, data, terms)
         assert not warned(model, "collinear")
         return model
 
@@ -191,7 +192,8 @@ def test_a_correlation_piled_at_its_edge(table, kind):
     draws = model.family.draw_prior(model, 100, np.random.default_rng(0))
     for size, expected in ((0.99, True), (0.5, False)):
         draws["rho0"] = np.full_like(draws["rho0"], size / math.sqrt(draws["rho0"][0].size))
-        assert any("rho0 is piled" in note for note in model.family.check(model, draws)) == expected
+        found = [item for check in model.results.checks for item in check(model, draws, np.random.default_rng(0))]
+        assert any("rho0 is piled" in item.warning for item in found) == expected
 
 
 @with_treatment
@@ -228,7 +230,7 @@ def test_new_data_are_encoded_as_the_fitted_data_were(table):
 
 @every_family
 def test_faults_in_new_data(table, kind):
-    model = build(kind, table)
+    model = build_likelihood(kind, table)
     draws = model.family.draw_prior(model, 4, np.random.default_rng(0))
     faults = {
         "region has the level 'east' in row 2 of the new data.*north, south, west": with_cell(
