@@ -102,7 +102,7 @@ def test_formulas_at_the_limits_are_read():
 
 @every_family
 def test_an_id_used_as_a_factor(table, kind):
-    with pytest.raises(jr.InputError, match="name has 240 levels in 240 rows.*ID column"):
+    with pytest.raises(jr.InputError, match=r"name has (\d+) levels in \1 rows.*ID column"):
         build(kind, table.assign(name=[f"person {i}" for i in table.index]), "x + name")
 
 
@@ -112,7 +112,7 @@ def test_draws_that_would_not_fit_in_memory(table, kind):
         jr.sample(build(kind, table), draws=10**11)
 
 
-def test_a_saved_fit_holds_no_pickle_and_its_formula_is_checked(roy_fit, tmp_path):
+def test_a_saved_fit_holds_no_pickle_and_its_formula_is_checked(roy_fit, roy_table, tmp_path):
     jr.save(roy_fit, path := tmp_path / "fit.nc")
     with h5py.File(path, "r+") as file:
         for group in file.values():
@@ -120,8 +120,9 @@ def test_a_saved_fit_holds_no_pickle_and_its_formula_is_checked(roy_fit, tmp_pat
         record = json.loads(file.attrs["jaxroy"])
         record["options"]["outcome"] = f"y ~ I(open({str(tmp_path / 'made')!r}, 'w'))"
         file.attrs["jaxroy"] = json.dumps(record)
+    jr.effects(jr.load(path))  # which needs no formula
     with pytest.raises(jr.InputError, match="cannot call 'open'"):
-        jr.load(path)
+        jr.load(path, data=roy_table)
     assert not (tmp_path / "made").exists()
 
 

@@ -17,7 +17,7 @@ from jaxroy.data.formulas.design import build_design, numeric_response
 from jaxroy.data.formulas.formula import parse
 from jaxroy.data.panel import code_periods
 from jaxroy.data.table import select_columns
-from tests.data.samples import build, every_family, sample_table
+from tests.data.samples import build_likelihood, every_family, sample_table
 
 TABLE = sample_table()
 CELLS = ["1", "-2.5", "1,5", "1.234", "1,234", "1e400", "9" * 20, "", "NA", ".", "a", "É", "東", "true", "False", "inf"]
@@ -41,7 +41,7 @@ EXPRESSIONS = st.recursive(
 
 @functools.cache
 def reference(kind):
-    model = build(kind, TABLE)
+    model = build_likelihood(kind, TABLE)
     positions = np.random.default_rng(0).normal(scale=0.1, size=(3, width(model)))
     return model, model.family.constrain(model, positions.copy()), log_densities(model, positions)
 
@@ -83,7 +83,7 @@ def test_order_units_and_labels_leave_the_posterior_unchanged(kind, seed, outcom
         unit=TABLE.unit.map("unit {}".format),
         year=TABLE.year.map(periods.format),
     )
-    other = build(kind, changed.sample(frac=1, random_state=seed).sample(frac=1, axis=1, random_state=seed))
+    other = build_likelihood(kind, changed.sample(frac=1, random_state=seed).sample(frac=1, axis=1, random_state=seed))
     restated = {}
     for name, values in draws.items():
         power = 2 if name == "D" else 0 if name.startswith(("gamma", "rho", "nu", "ar")) else 1
