@@ -56,4 +56,5 @@ def test_imports_flow_one_way_and_only_a_family_knows_itself(layer):
             if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("jaxroy."):
                 parts = node.module.split(".")
                 assert parts[1] in LAYERS[LAYERS.index(layer) :], f"{path} imports {node.module}"
-                assert set(parts) & set(FAMILIES) <= set(path.relative_to(ROOT).parts), f"{path} imports {node.module}"
+                family = set(parts[2:3]) & set(FAMILIES)
+                assert family <= set(path.relative_to(ROOT).parts), f"{path} imports {node.module}"

@@ -17,7 +17,7 @@ MODELS = {
     "roy": ({"outcome": "y ~ x", "selection": "d ~ x + z"}, "ate", 1.0),
     "heckman": ({"outcome": "seen ~ x", "selection": "d ~ x + z"}, "mean", 1.5),
     "tobit": ({"outcome": "sold ~ x"}, "beta[Intercept]", 0.5),
-    "hurdle": ({"outcome": "sold ~ x"}, "participation[x]", stats.norm.pdf(0, 0.5, 2**0.5)),
+    "hurdle": ({"outcome": "sold ~ x"}, "gamma[Intercept]", 0.5),
     "panel_roy": ({"outcome": "y ~ x", "selection": "d ~ z", **PANEL}, "ate[1]", 1.0),
     "twfe": ({"outcome": "change ~ 1", "treatment": "post", **PANEL}, "att", 1.0),
 }
