@@ -131,10 +131,10 @@ def weights(
 
 
 def _with_two_laws(posterior: Posterior, count: int) -> "LinearOutcomes":
-    from jaxroy.models.roy.likelihood.outcomes import LinearOutcomes
-
     if with_whole_law(posterior).options["family"] != "linear" or posterior.model.info.form != "separate":
         raise NothingToShow("This needs a linear outcome with an equation for each arm.")
+    from jaxroy.models.roy.likelihood.outcomes import LinearOutcomes
+
     return LinearOutcomes(posterior.model, thin(posterior.draws, count))
 
 

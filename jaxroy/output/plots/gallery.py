@@ -52,8 +52,6 @@ def _options(fit: Fit, kind: str) -> list[str]:
 def attempt(fit: Fit, kind: str, level: float, options: dict[str, Any]) -> Attempt:
     """Degenerate draws can defeat a chart. That must not cost the reader the page that would say what is wrong."""
     private = Attempt(None, f"The {kind} figure shows single units, so it needs the data: jr.load(path, data=...).")
-    if _UNITS in _options(fit, kind) and _UNITS not in options:
-        return private
     try:
         chart = build_chart(fit, kind, level, options)
     except NothingToShow as reason:

@@ -60,7 +60,8 @@ def coefficients(fit: Fit, level: float, *, names: Any = None) -> Chart:
 
 def slopes(model: Model) -> list[str]:
     """The coefficients on the formulas' terms, less the intercepts, whose size would hide the rest."""
-    regressions = [name for name, dims in model.dims.items() if len(dims) == 1 and "term" in dims[0]]
+    shown = {name: dims for name, dims in model.dims.items() if name not in model.detail}
+    regressions = [name for name, dims in shown.items() if len(dims) == 1 and "term" in dims[0]]
     return [entry for name in regressions for entry in model.names(name) if split_name(entry)[1] != "Intercept"]
 
 

@@ -16,6 +16,7 @@ from jaxroy.models.twfe.results.info import TwfeModel
 from jaxroy.models.wording import count
 
 _MOST_PANELS, _MOST_PATHS = 12, 6
+_ANONYMOUS = 3  # rows in a mean: with fewer, one of them could work out another's outcome
 
 
 def event(posterior: Posterior, *, reference: object = None, window: object = None) -> Chart:
@@ -94,7 +95,8 @@ def counterfactual(posterior: Posterior, *, units: object = None) -> Chart:
     model, panels = posterior.model, []
     panel, draws = model.info.panel, thin(posterior.draws, 1000)
     ticks = dict(zip(panel.steps.tolist(), panel.periods.labels, strict=True))
-    for title, rows in (_cohort_rows(model) if units is None else _unit_rows(model, units)).items():
+    groups = _cohort_rows(model) if units is None else _unit_rows(model, units)
+    for title, rows in groups.items():
         seen, period = np.unique(panel.periods.codes[rows], return_inverse=True)
         weights = model.survey.weights[rows] / np.bincount(period, model.survey.weights[rows])[period]
         y, treated = (np.bincount(period, weights * values[rows]) for values in (model.info.y, panel.adoption.treated))
@@ -116,7 +118,8 @@ def counterfactual(posterior: Posterior, *, units: object = None) -> Chart:
         f"{percent(posterior.level)} band. Treatment starts at the upright line. Under parallel trends the two agree "
         "before it.",
         panels,
-        private=units is not None,
+        private=units is not None
+        or min(np.bincount(panel.periods.codes[rows]).max() for rows in groups.values()) < _ANONYMOUS,
     )
 
 
