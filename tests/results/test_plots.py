@@ -88,8 +88,9 @@ def test_each_mode_is_marked_with_its_weight(roy_fit):
         {"weight": weight, "effect_name": "ate", "effect": effect, "parameters": {"rho0": rho0, "rho1": -0.8}}
         for weight, rho0, effect in modes
     )
-    (marks,) = layers(dataclasses.replace(roy_fit, modes=records), "correlations", charts.Marks)
-    assert marks.x == [0.7, -0.1] and marks.labels == ["weight 90%\nATE 0.18", "weight 9.99%\nATE 0.47"]
+    marks = layers(dataclasses.replace(roy_fit, modes=records), "correlations", charts.Marks)
+    assert [mark.x for mark in marks] == [[0.7], [-0.1]] and marks[0].tone != marks[1].tone
+    assert [mark.name for mark in marks] == ["mode of weight 90%: ate 0.18", "mode of weight 9.99%: ate 0.47"]
 
 
 def test_progress_ratios_are_drawn_for_a_bounded_number_of_units(roy_fit):

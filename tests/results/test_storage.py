@@ -276,7 +276,8 @@ def with_other_defaults(monkeypatch, kind):
         "inverse_wishart_prior": lambda key, spec, df, scale, units: wishart(key, spec, df + 2, 3 * scale, units),
         "positive_settings": lambda key, spec, **defaults: positive(key, spec, **dict.fromkeys(defaults, 3.0)),
     }
-    for module in (priors, __import__(f"jaxroy.models.{kind}.prior", fromlist=["prior"])):
+    folder = {"roy": "roy.linear", "twfe": "twfe.hierarchical"}.get(kind, kind)
+    for module in (priors, __import__(f"jaxroy.models.{folder}.prior", fromlist=["prior"])):
         for name in changed.keys() & vars(module).keys():
             monkeypatch.setattr(module, name, changed[name])
 

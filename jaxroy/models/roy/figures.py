@@ -98,7 +98,8 @@ def mte(posterior: Posterior) -> Chart:
     model, grid = posterior.model, np.linspace(0.01, 0.99, 33)
     if model.equations and not model.options["confounding"]:
         raise NothingToShow("This model has confounding=False, so the marginal treatment effect is flat.")
-    found = outcomes_of(model, posterior.draws if model.equations else thin(posterior.draws, 1024))
+    closed_form = model.equations or (model.options["family"] == "linear" and model.info.form == "separate")
+    found = outcomes_of(model, posterior.draws if closed_form else thin(posterior.draws, 1024))
     y0, y1 = found.averages(None, None)["ate"] if model.equations else found.overall(None)
     layers = [
         *unsupported(found.scores(), model.info.treated),
