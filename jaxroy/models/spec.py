@@ -291,6 +291,8 @@ class Kind:
     # For a file of format 1, which kept no effects: from what it says of its model, and its pooled draws, to a model
     # and draws that give the effects it reported. None leaves it to the constructor, if the estimator remains.
     from_format1: Callable[[Model, Draws], tuple[Model, Draws] | None] = lambda stored, draws: None
+    # From a study's arguments for a model, to those in attrs["model"] that it goes without, as it has no likelihood.
+    not_inherited: Callable[[Mapping[str, Any]], tuple[str, ...]] = lambda options: ()
 
 
 def check_model(taker: str, model: object) -> Model:

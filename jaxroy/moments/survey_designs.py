@@ -37,7 +37,8 @@ def _stratified(influence: Influence, strata: np.ndarray) -> Influence:
     """Clusters vary only within their strata: sum_h n_h / (n_h - 1) sum_g (d_g - mean_h)(d_g - mean_h)'.
 
     Two kinds of stratum are left about the overall mean, which errs on the wide side: one with a single cluster, and a
-    small one with a coefficient of its own, whose fit makes its clusters' influences alike.
+    small one with a coefficient of its own, whose fit makes its clusters' influences alike. Where the clusters are
+    hardly more than the parameters, every small stratum looks like that.
     """
     scores, sizes = influence.corrected, np.bincount(strata)
     members = csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))

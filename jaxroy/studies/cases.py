@@ -91,7 +91,8 @@ def _builder(candidate: Candidate, data: Simulated) -> Callable[[pd.DataFrame], 
     if not isinstance(kind, str) and callable(kind):
         return lambda table: kind(table.copy(), **candidate.options)
     construct = family_of(kind).construct
-    options = (data.options if data.kind in (kind, None) else {}) | candidate.options
+    inherited, left_out = data.options if data.kind in (kind, None) else {}, family_of(kind).not_inherited
+    options = {key: inherited[key] for key in inherited if key not in left_out(candidate.options)} | candidate.options
     check_arguments(f"[models.{candidate.name}]", options, construct, 1)
     return functools.partial(construct, **options)
 

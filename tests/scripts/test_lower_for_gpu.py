@@ -6,7 +6,8 @@ import pytest
 
 from jaxroy.inference.sampling import METHODS
 from jaxroy.mcmc.driver import stepwise
-from jaxroy.models import FAMILIES, roy
+from jaxroy.models import FAMILIES
+from jaxroy.models.roy.linear import model as roy
 from scripts import lower_for_gpu
 from tests.mcmc.walker import position, walker
 
@@ -41,6 +42,6 @@ def printing(key, state, centre, iteration, warmup):
 @pytest.mark.parametrize("step", [calling_numpy, printing])
 def test_a_host_callback_fails_the_check(monkeypatch, capsys, step):
     planted = dataclasses.replace(walker(chains=lower_for_gpu.CHAINS), advance=stepwise(step, position))
-    monkeypatch.setattr(roy.model, "FAMILY", dataclasses.replace(roy.FAMILY, sampler=lambda *arguments: planted))
+    monkeypatch.setattr(roy, "FAMILY", dataclasses.replace(roy.FAMILY, sampler=lambda *arguments: planted))
     assert lower_for_gpu.main(["roy"]) == 1
     assert "FAILED  roy auto" in (printed := capsys.readouterr().out) and "callback" in printed

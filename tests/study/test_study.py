@@ -156,3 +156,9 @@ def test_draws_that_call_for_a_safer_sampler_get_it(config, unbroken, monkeypatc
 def test_study_stays_a_documented_function_once_its_package_is_imported():
     assert "grid" in inspect.signature(jr.study).parameters
     assert "replications:" in jr.study.__doc__
+
+
+@pytest.mark.parametrize(("kind", "quantity"), [("roy", "ate"), ("heckman", "mean"), ("twfe", "att")])
+def test_a_model_that_asks_for_the_plain_call_inherits_no_likelihood(kind, quantity):
+    found = jr.study(kind, models={"plain": {"errors": "auto"}}, quantities=[quantity], replications=2)
+    assert set(found.replications.kernel) == {"independent draws"}

@@ -22,7 +22,12 @@ from jaxroy.models.panel_roy.simulate import simulate
 from jaxroy.models.panel_roy.ties import allow_for_ties
 from jaxroy.models.parts.selection.covariate_columns import instrument_names
 from jaxroy.models.parts.selection.equation import parse_equations
-from jaxroy.models.parts.selection.estimator_choice import choose_estimator, require_instrument, robust_survey
+from jaxroy.models.parts.selection.estimator_choice import (
+    choose_estimator,
+    not_inherited,
+    require_instrument,
+    robust_survey,
+)
 from jaxroy.models.spec import Kind, Model
 
 _MOST_NODES = 1024
@@ -137,4 +142,10 @@ def _random_terms(random: object) -> Equation:
     return parse("random", random if "~" in random else f"~ {random.strip() or 0}", response=False)
 
 
-KIND = Kind(construct=panel_roy, simulate=simulate, effects=control_effects.effects, from_format1=from_format1)
+KIND = Kind(
+    construct=panel_roy,
+    simulate=simulate,
+    effects=control_effects.effects,
+    from_format1=from_format1,
+    not_inherited=not_inherited,
+)

@@ -20,7 +20,12 @@ from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.linear import whiten
 from jaxroy.models.parts.selection import checks
 from jaxroy.models.parts.selection.covariate_columns import instrument_names
-from jaxroy.models.parts.selection.estimator_choice import choose_estimator, require_instrument, robust_survey
+from jaxroy.models.parts.selection.estimator_choice import (
+    choose_estimator,
+    not_inherited,
+    require_instrument,
+    robust_survey,
+)
 from jaxroy.models.roy import estimators, results, selection_bias
 from jaxroy.models.roy.format1 import from_format1
 from jaxroy.models.roy.sample import Info, Sample
@@ -180,4 +185,10 @@ def _coded_as_absent(column: pd.Series, seen: np.ndarray) -> np.ndarray:
     return holds & ~seen & (holds[seen].mean() <= _RARE)
 
 
-KIND = Kind(construct=heckman, simulate=simulate_heckman, effects=selection_bias.effects, from_format1=from_format1)
+KIND = Kind(
+    construct=heckman,
+    simulate=simulate_heckman,
+    effects=selection_bias.effects,
+    from_format1=from_format1,
+    not_inherited=not_inherited,
+)

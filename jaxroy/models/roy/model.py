@@ -21,7 +21,12 @@ from jaxroy.models.parts.linear import least_squares, whiten
 from jaxroy.models.parts.selection import checks
 from jaxroy.models.parts.selection.covariate_columns import instrument_names
 from jaxroy.models.parts.selection.equation import parse_equations
-from jaxroy.models.parts.selection.estimator_choice import choose_estimator, require_instrument, robust_survey
+from jaxroy.models.parts.selection.estimator_choice import (
+    choose_estimator,
+    not_inherited,
+    require_instrument,
+    robust_survey,
+)
 from jaxroy.models.roy import effects, estimators, results
 from jaxroy.models.roy.format1 import from_format1
 from jaxroy.models.roy.sample import Info, Sample
@@ -206,4 +211,10 @@ def _arm_findings(info: Info, bracket: bool) -> Iterator[Finding]:
         yield Finding(checks.SELECTION, "warning", "Brackets overstate the effect", "Leave incomplete out", message)
 
 
-KIND = Kind(construct=roy, simulate=simulate_roy, effects=effects.effects, from_format1=from_format1)
+KIND = Kind(
+    construct=roy,
+    simulate=simulate_roy,
+    effects=effects.effects,
+    from_format1=from_format1,
+    not_inherited=not_inherited,
+)

@@ -171,4 +171,9 @@ def _takes_likelihood(named: dict[str, bool], effect: str, repeated: bool, poiss
     return False
 
 
-KIND = Kind(construct=twfe, simulate=simulate, effects=effects, from_format1=from_format1)
+def _not_inherited(options: Mapping[str, object]) -> tuple[str, ...]:
+    plain = options.get("errors") == "auto" or options.get("effect", "static") not in _WITH_A_LIKELIHOOD
+    return ("effect", "errors", "scale", "nu") * plain
+
+
+KIND = Kind(construct=twfe, simulate=simulate, effects=effects, from_format1=from_format1, not_inherited=_not_inherited)

@@ -60,7 +60,7 @@ def test_loo_leaves_out_whole_units(paper_fit):
 
 
 def test_a_fit_survives_saving(paper_fit, tmp_path):
-    jr.save(paper_fit, tmp_path / "fit.nc")
+    jr.save(paper_fit, tmp_path / "fit.nc", data=True)
     assert jr.effects(jr.load(tmp_path / "fit.nc"), qte=[]).equals(jr.effects(paper_fit, qte=[]))
 
 

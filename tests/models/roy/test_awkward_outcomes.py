@@ -82,5 +82,5 @@ def test_an_arm_lost_to_missing_values_is_blamed_on_them(roy_table):
 def test_percentages_follow_the_base_of_the_log(roy_table, roy_fit):
     table = roy_table.assign(wage=np.exp(roy_table.y))
     fit = jr.sample(jr.roy(table, "log10(wage) ~ x1 + x2", "d ~ x1 + x2 + z", nu=math.inf))
-    found, expected = (jr.effects(each, percent=True).loc["ate_percent", "median"] for each in (fit, roy_fit))
+    found, expected = (jr.effects(each, percent="log").loc["ate_percent", "median"] for each in (fit, roy_fit))
     assert found == pytest.approx(expected, rel=0.02)

@@ -79,7 +79,7 @@ def test_every_kind_of_row_equals_its_integral(x64, incomplete, nu):
 @pytest.mark.parametrize("options", [{}, {"complete": "complete"}, {"confounding": False}], ids=str)
 def test_the_prior_is_the_stated_one_with_its_jacobian(x64, options):
     table = jr.simulate("roy", n=40, covariates=1, incomplete=0.4, seed=3).assign(y=lambda t: 50 + 7 * t.y)
-    model = jr.roy(table, "y ~ x1", "d ~ x1 + z", **options)
+    model = jr.roy(table, "y ~ x1", "d ~ x1 + z", errors="joint", **options)
     x, z = (np.column_stack([np.ones(40), table[columns]]) for columns in (["x1"], ["x1", "z"]))
     arms = [(table.d == 0), (table.d == 1) & (table.complete == 1 if "complete" in options else True)]
     variances = np.array([np.linalg.lstsq(x[arm], table.y[arm])[1][0] / (arm.sum() - 2) for arm in arms])
@@ -132,7 +132,8 @@ def test_the_jitted_density_has_a_gradient_when_the_data_are_an_argument(x64):
 
 @pytest.mark.parametrize("options", [{}, {"nu": 4}, {"complete": "complete"}, {"confounding": False}], ids=str)
 def test_positions_and_named_draws_convert_both_ways(options):
-    model = jr.roy(jr.simulate("roy", n=40, covariates=1, incomplete=0.4, seed=3), "y ~ x1", "d ~ x1 + z", **options)
+    table = jr.simulate("roy", n=40, covariates=1, incomplete=0.4, seed=3)
+    model = jr.roy(table, "y ~ x1", "d ~ x1 + z", errors="joint", **options)
     family = model.family
     positions = np.random.default_rng(0).normal(0, 0.5, (50, family.problem(model).starts.shape[1]))
     np.testing.assert_allclose(family.unconstrain(model, family.constrain(model, positions)), positions, atol=1e-8)

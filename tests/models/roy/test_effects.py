@@ -35,7 +35,7 @@ def world(request):
 
 def test_every_effect_equals_its_brute_force_value(world):
     table, fit, y0, y1, u, index = world
-    found = jr.effects(fit, change=(-0.5, 1.0), by="old", units=[7], gains=True, progress=False, percent=True)["mean"]
+    found = jr.effects(fit, change=(-0.5, 1.0), by="old", units=[7], gains=True, progress=False, percent="log")["mean"]
     gain, treated, base = y1 - y0, table.d.to_numpy() == 1, index - table.z.to_numpy()
     as_observed = (index + u > 0) == treated
     typical = as_observed.sum(axis=0) > 0

@@ -97,8 +97,9 @@ def test_weights_undo_an_informative_sample():
 
 
 def test_strata_narrow_what_clusters_widen():
-    table = jr.simulate("roy", n=1000, covariates=1, clusters=40)
-    table["stratum"] = table.groupby("cluster").y.transform("mean").rank(method="dense") // 4
+    table = jr.simulate("roy", n=4000, covariates=1, clusters=160)
+    levels = table.y1 - 0.8 * table.x1
+    table["stratum"] = levels.groupby(table.cluster).transform("mean").rank(method="dense") // 8
     designs = {}, {"cluster": "cluster", "strata": "stratum"}, {"cluster": "cluster"}
     plain, stratified, clustered = (
         jr.effects(sample(table, **design), expected=True).sd["y1[d=1]"] for design in designs

@@ -17,7 +17,8 @@ def test_the_papers_shape_converges_by_default_and_recovers_the_truth(holloway_f
     assert_recovers(holloway_fit, truth, jr.summary(holloway_fit).index.drop(weak))
     assert_recovers(holloway_fit, truth, weak, widest=2.5)
     effects = jr.effects(holloway_fit, level=0.9999)
-    assert all(row.lower < truth[name] < row.upper for name, row in effects.iterrows() if not row.note)
+    own = effects[(effects.note == "") & ~effects.index.str.contains("_two_part")]
+    assert len(own) > 10 and all(row.lower < truth[name] < row.upper for name, row in own.iterrows())
 
 
 @pytest.mark.slow

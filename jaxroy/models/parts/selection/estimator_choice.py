@@ -55,6 +55,10 @@ def choose_estimator(
     return Estimator(errors, None, DEFAULT.degree if degree is None else check_count("degree", degree, 1, 5))
 
 
+def not_inherited(options: Mapping[str, object]) -> tuple[str, ...]:
+    return () if options.get("errors", "joint") == "joint" else ("nu", "family", "random", "covariance", "nodes")
+
+
 def require_instrument(instruments: Sequence[str], what: str = "the effect from selection bias") -> None:
     """For the plain call with confounding."""
     if not instruments:
