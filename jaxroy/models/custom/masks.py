@@ -24,7 +24,7 @@ def counted_terms(data: Data, starts: np.ndarray, names: list[str]) -> tuple[np.
     return np.flatnonzero((terms != 0).any(axis=0)), f"the masked or scaled observations {digest.hexdigest()[:8]}"
 
 
-def _observations(position: Array, data: Data) -> tuple[Array, dict[str, tuple[jax.Array, ...]]]:
+def _observations(position: Array, data: Data) -> tuple[Array, dict[str, tuple[jax.Array, jax.Array, jax.Array]]]:
     """The terms; and by observed site its own terms, with the data and the scale of each."""
     from jaxroy.models.custom.sites import Sites, log_probs
 

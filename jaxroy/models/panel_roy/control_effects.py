@@ -117,7 +117,8 @@ def _on_rows(design: Design, rows: np.ndarray) -> Design:
 def _averages(
     model: Model[DesignFit, Panel], fit: DesignFit, means: Draws, suffix: str, rows: np.ndarray | None = None
 ) -> Iterator[Effect]:
-    """From draws of E[y_0] and E[y_1], by estimand."""
+    """From draws of E[y_0] and E[y_1], by estimand. `fit` is the model's pooled one, or one period's."""
+    choosers = np.unique(model.info.units.codes, return_index=True)[1] if fit is model.data else slice(None)
     for name in (name for name in _AVERAGES if name in means):
         y0, y1 = means[name]
         effect = Effect(name + suffix, y1 - y0, baseline=y0)
@@ -132,7 +133,7 @@ def _averages(
             yield (
                 extrapolated(effect, model.info.identified)
                 if model.info.identified
-                else with_support(fit, effect, rows)
+                else with_support(fit, effect, rows, choosers)
             )
 
 

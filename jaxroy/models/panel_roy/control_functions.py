@@ -28,7 +28,7 @@ PRIOR_KEYS = ("beta", "beta0", "beta1", "gamma", "omega")
 _MOST_LEVELS = 200
 
 
-def with_control_functions(model: Model[None, Panel]) -> Model[DesignFit, Panel]:
+def with_control_functions(model: Model) -> Model[DesignFit, Panel]:
     panel, options, survey = model.info, model.options, model.survey
     if options["flexible"] and len(panel.y) < len(panel.treated) * len(panel.periods.labels):
         first, second, choice = panel.designs

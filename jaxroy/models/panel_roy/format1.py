@@ -39,9 +39,9 @@ def from_format1(stored: Model, draws: Draws) -> tuple[Model, Draws]:
         figures={name: model.results.figures[name] for name in ("periods", "overlap")},
         describe=_describe,
     )
-    kept = {"options": model.options | stored.options, "prior": stored.prior, "rows": stored.rows}
+    model = dataclasses.replace(model, options=model.options | stored.options, prior=stored.prior, rows=stored.rows)
     family, measure = Family.lacking(_GONE), "two-step quasi-likelihood"
-    return dataclasses.replace(model, family=family, results=results, measure=measure, **kept), draws
+    return dataclasses.replace(model, family=family, results=results, measure=measure), draws
 
 
 def _mean_effects(

@@ -32,7 +32,7 @@ _MOST_EFFECTS = 12
 _SPLIT = "the data fix what rho and rho_level do together, as the effects need; their split rests largely on the prior"
 
 
-def with_likelihood(model: Model[None, Panel], random: Equation, notes: list[str]) -> PanelModel:
+def with_likelihood(model: Model, random: Equation, notes: list[str]) -> PanelModel:
     options, panel = model.options, model.info
     confounding, restricted = options["confounding"], options["covariance"] == "restricted"
     panel = dataclasses.replace(panel, designs=(*panel.designs, _random_design(random, model.table, notes)))

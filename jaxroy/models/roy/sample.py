@@ -94,8 +94,10 @@ class Sample(NamedTuple):
             "table": self.table,
             "rows": self.counts,
             "findings": tuple(self.findings),
+            "source": self.source,
+            "survey": self.survey,
         }
-        return Model(self.kind, **shared | {"source": self.source, "survey": self.survey} | parts)
+        return Model(self.kind, **shared | parts)
 
 
 def outcomes_of(model: Model, draws: Draws) -> Outcomes:

@@ -72,15 +72,17 @@ def share_unsupported(groups: TwoGroups, weights: np.ndarray) -> float:
     return float(np.average(beyond, weights=weights))
 
 
-def with_support(fit: DesignFit, effect: Effect, rows: np.ndarray | None = None) -> Effect:
-    """An average over those rows gets the share of its weight that lies beyond the support."""
+def with_support(
+    fit: DesignFit, effect: Effect, rows: np.ndarray | None = None, choosers: np.ndarray | slice = slice(None)
+) -> Effect:
+    """An average over those rows gets the share of its weight beyond the support. `choosers` has one row a unit."""
     stem, control = effect.name.partition("[")[0], fit.control
     if stem not in ("ate", "att", "atu") or np.isnan(effect.draws).all():
         return effect
     weights = fit.weights_of(rows)
     if control.degree:
         score = ndtr(control.terms.z @ control.influence.estimate[: control.terms.z.shape[1]])
-        low, high = common_support(score, fit.treated)
+        low, high = common_support(score[choosers], fit.treated[choosers])
         start, end = {"ate": (0.0, np.ones(len(score))), "att": (0.0, score), "atu": (1.0, score)}[stem]
         share = share_beyond_support(start, end, (low, high), weights)
         where = f"both arms are seen only at scores {low:.2f} to {high:.2f}"

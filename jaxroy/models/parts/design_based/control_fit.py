@@ -23,6 +23,7 @@ from jaxroy.models.spec import Draws
 from jaxroy.moments.equations import BLOCK, Ridge, blocks, solve, take
 from jaxroy.moments.influence import Influence, linear_draws, linearise
 from jaxroy.moments.survey_designs import under_design
+from jaxroy.numerics.arrays import Array
 
 ADDED = "flexible"  # the parameter that holds every shrunk coefficient
 _MODIFIERS = (1.0, 0.14, 0.07)  # the prior SDs of omega, and of its slopes in h and h^2 - 1, in residual SDs
@@ -208,8 +209,9 @@ def _lay_out(
     return recipe, recipe.terms(matrices, added)
 
 
-def _at_most(count: int, chosen: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(chosen)[:: -(-chosen.sum() // count)]
+def _at_most(count: int, chosen: Array) -> np.ndarray:
+    rows = np.flatnonzero(chosen)
+    return rows[:: -(-len(rows) // count)]
 
 
 def _indices(

@@ -77,7 +77,7 @@ def cells(posterior: Posterior, *, reference: object = None) -> Chart:
         times = np.unique(table.time[own])
         draws = np.column_stack([table.average("", own & (table.time == time)).draws for time in times])
         layers = [Rule(y=0), Rule(x=-0.5), Estimates(times, *spread(draws, posterior.level))]
-        title = f"{names[cohort]} ({count(sizes[cohort], 'unit')})"
+        title = f"{names[cohort]} ({count(int(sizes[cohort]), 'unit')})"
         limits = table.time.min() - 0.7, table.time.max() + 0.7
         panels.append(Panel(layers, "periods since adoption", "effect", title, _whole(table.time), limits))
     return Chart(
