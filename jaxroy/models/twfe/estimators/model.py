@@ -53,7 +53,10 @@ def regression_model(sample: Sample, request: Request) -> RegressionModel:
     shares = np.bincount(slots, survey.weights * panel.adoption.treated, len(lead) + 1)[:-1]
     shares = (imputed.observed * ~lead if imputed and poisson else shares) * identified
     cohorts = np.unique(panel.adoption.start, return_inverse=True)[1]
-    grouping = variance.Grouping(panel, combine(eligible.astype(int), cohorts[panel.units.codes]), terms)
+    kinds = combine(eligible.astype(int), cohorts[panel.units.codes])
+    grouping = variance.Grouping(
+        panel, kinds, terms, own_effects=imputing and not (request.trends or poisson or request.repeated)
+    )
     noise = dispersion(regression, solution)
     estimates = variance.estimate(linear, shares / shares.sum(), grouping, survey, noise)
     reported = np.where(identified, np.where(lead & imputing, "lead", "effect"), "unidentified_effect")

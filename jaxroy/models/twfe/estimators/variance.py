@@ -10,6 +10,7 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.survey import Survey
 from jaxroy.models.twfe.design.levels import Term, combine, members, unseen_share
 from jaxroy.models.twfe.design.panel import Panel
+from jaxroy.models.twfe.estimators.own_effects import without_own_effects
 from jaxroy.models.twfe.estimators.regression import Linear
 from jaxroy.models.twfe.estimators.shocks import Parts, Shocks, find_parts, measure_shocks
 from jaxroy.moments.few_clusters import Influential, batches, pooled_variance, with_tails
@@ -29,6 +30,7 @@ class Grouping(NamedTuple):
     panel: Panel
     kinds: np.ndarray  # their cohorts. Rows that a treatment never reaches are a kind of their own
     terms: tuple[Term, ...]  # of the fixed effects but the units'
+    own_effects: bool  # whether a treated series' mean residual is its change since before, less its cohort's
 
 
 class Estimates(NamedTuple):
@@ -103,13 +105,16 @@ def find_shocks(linear: Linear, grouping: Grouping, owners: np.ndarray) -> tuple
 def _influence(linear: Linear, headline: np.ndarray, grouping: Grouping, clusters: np.ndarray, pool: bool) -> Influence:
     """Of the estimates and then of att. The periods' effects hide a share of each residual, which is put back."""
     count, kept = clusters.max() + 1, np.sqrt(1 - unseen_share(grouping.terms, linear.information, clusters))
-    totals = scale_rows(indicators(clusters, count), linear.weights * linear.residuals / kept).T @ linear.columns
-    scores = _with_headline(totals @ linear.loadings, headline)
     cells = combine(grouping.kinds, grouping.panel.periods.codes)
     pieces = combine(clusters, cells)
     large = np.bincount(pieces, linear.information)[pieces] > _SLIGHT * np.bincount(cells, linear.information)[cells]
-    if pool and large.any():
-        parts, shocks = find_shocks(linear, grouping, clusters)
+    usual = find_shocks(linear, grouping, clusters) if pool and (large.any() or grouping.own_effects) else None
+    if usual and grouping.own_effects:
+        linear = without_own_effects(linear, grouping.panel.adoption.treated, *usual)
+    totals = scale_rows(indicators(clusters, count), linear.weights * linear.residuals / kept).T @ linear.columns
+    scores = _with_headline(totals @ linear.loadings, headline)
+    if usual and large.any():
+        parts, shocks = usual
         chosen = np.flatnonzero((np.bincount(clusters, large) > 0)[clusters[parts.row]])
         influential = _influential(linear, headline, parts, shocks, chosen, clusters, kept)
         found = pooled_variance(scores, influential, shocks.scale_df, shocks.df)
