@@ -1,8 +1,9 @@
 """The public names. Type checkers read this file, and at run time it says where to import each from."""
 
-from .analysis.balance import balance as balance
 from .analysis.comparison import compare as compare
 from .analysis.comparison import evidence as evidence
+from .analysis.comparison_groups import balance as balance
+from .analysis.comparison_groups import donors as donors
 from .analysis.cross_validation import loo as loo
 from .analysis.prediction import posterior_predictive as posterior_predictive
 from .analysis.prediction import predict as predict

@@ -25,6 +25,7 @@ class Adoption:
     start: np.ndarray  # each unit's adoption, in steps: before its first treated period if the panel skips that date
     names: dict[int, str]  # of the steps
     switched_off: np.ndarray  # the rows that are untreated after their unit's first treated period
+    anticipation: int = 0  # the steps by which all of these precede the treatment itself
 
 
 def period_steps(periods: Coding, name: str, notes: list[str]) -> np.ndarray:
@@ -69,20 +70,27 @@ def first_treated(table: pd.DataFrame, unit: str, time: str, treatment: str) -> 
 
 
 def read_adoption(
-    table: pd.DataFrame, units: Coding, periods: Coding, steps: np.ndarray, treatment: str | None, cohort: str | None
+    table: pd.DataFrame,
+    units: Coding,
+    periods: Coding,
+    steps: np.ndarray,
+    treatment: str | None,
+    cohort: str | None,
+    anticipation: int = 0,
 ) -> Adoption:
     """Adoption is dated by the cohort column if there is one, and rows are treated as the treatment column says."""
-    names = dict(zip(steps.tolist(), periods.labels, strict=True))
+    names, never = dict(zip(steps.tolist(), periods.labels, strict=True)), int(steps[-1]) + 1 + anticipation
     treated = None if treatment is None else as_binary(table[treatment])
     if cohort is None:
-        start = np.append(steps, steps[-1] + 1)[_first(np.asarray(treated), units, periods)]
+        start = np.append(steps, never)[_first(np.asarray(treated), units, periods)]
     else:
-        start, skipped = _cohort_steps(table[cohort], units, periods, steps)
+        start, skipped = _cohort_steps(table[cohort], units, periods, steps, never)
         names = skipped | names
-    first = np.searchsorted(steps, start)
+    first = np.searchsorted(steps, start - anticipation)
     adopted = periods.codes >= first[units.codes]
-    treated = adopted if treated is None else treated
-    return Adoption(treated, first, start, names, adopted & ~treated)
+    treated = adopted if treated is None else treated | (adopted & (steps[periods.codes] < start[units.codes]))
+    names = {step - anticipation: name for step, name in names.items()}
+    return Adoption(treated, first, start - anticipation, names, adopted & ~treated, anticipation)
 
 
 def _first(treated: np.ndarray, units: Coding, periods: Coding) -> np.ndarray:
@@ -99,11 +107,11 @@ def _calendars(periods: Coding) -> list[Calendar]:
 
 
 def _cohort_steps(
-    column: pd.Series, units: Coding, periods: Coding, steps: np.ndarray
+    column: pd.Series, units: Coding, periods: Coding, steps: np.ndarray, never: int
 ) -> tuple[np.ndarray, dict[int, str]]:
-    """Each unit's adoption in steps, and a name for each such step."""
+    """Each unit's adoption in steps, up to `never`, and a name for each such step."""
     codes, values = pd.factorize(column)
-    texts, found, never = [label(value) for value in values.tolist()], _calendars(periods), int(steps[-1]) + 1
+    texts, found = [label(value) for value in values.tolist()], _calendars(periods)
     zero_is_period = any(re.fullmatch("0+", text) for text in periods.labels)
     places: list[int] = []
     for position, text in enumerate(texts):
@@ -119,7 +127,7 @@ def _cohort_steps(
         elif _NEVER.fullmatch(text):
             options = {never}
         else:
-            options = {_step(text, calendar, steps) for calendar in found} or _wave(text, periods)
+            options = {_step(text, calendar, steps, never) for calendar in found} or _wave(text, periods)
         if (place := options.pop()) is None or options:
             way = "both as year-month-day" if found and found[0].dated else "it as they are written"
             raise InputError(
@@ -139,18 +147,19 @@ def _cohort_steps(
     return start, dict(sorted(zip(places, texts, strict=True)))
 
 
-def _step(text: str, calendar: Calendar, steps: np.ndarray) -> int | None:
+def _step(text: str, calendar: Calendar, steps: np.ndarray, never: int) -> int | None:
     """The first step at or after a date, whether or not the panel has that period."""
     if (point := calendar.read(text)) is None:
         return None
     points = calendar.points
     rounding = 0 if calendar.dated or (points % 1 == 0).all() else 1e-7 * abs(point)  # as in single precision
-    after = int(np.searchsorted(points, point - rounding))
-    if after in (0, len(points)):
-        return after and int(steps[-1]) + 1
-    length = (points[after] - points[after - 1]) / (steps[after] - steps[after - 1])
+    if not (after := int(np.searchsorted(points, point - rounding))):
+        return 0
+    end = min(after, len(points) - 1)  # beyond the last period, the steps go on as they were
+    length = (points[end] - points[end - 1]) / (steps[end] - steps[end - 1])
     slack = 2 if calendar.dated and length >= 28 else max(rounding, 1e-6 * length)  # months differ in length
-    return int(steps[after - 1]) + max(math.ceil((point - slack - points[after - 1]) / length), 1)
+    beyond = min((point - slack - points[after - 1]) / length, never)
+    return min(int(steps[after - 1]) + max(math.ceil(beyond), 1), never)
 
 
 def _wave(text: str, periods: Coding) -> set[int | None]:

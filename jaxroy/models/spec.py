@@ -273,6 +273,7 @@ class Results(_Functions):
     observed: Callable[[Model], Draws] = _no_responses  # each response on the rows of the table, by its name
     replicate: Callable[[Model, Draws, np.random.Generator], Draws] = Lacks("simulator")  # those afresh, draws by rows
     balance: Callable[[Model], pd.DataFrame] = Lacks("balance table: only a selection model has one")
+    donors: Callable[[Model], pd.DataFrame] = Lacks('donors: only twfe with effect="synthetic" has any')
     figures: Mapping[str, Callable[..., Chart]] = field(default_factory=dict)  # what `plot` can draw of this model
     describe: Callable[[Model], Description] | None = None  # the model in words, for the report
     # Rows at the foot of a table, such as arms' sizes. A label that `Description.terms` explains is in the legend.

@@ -8,6 +8,9 @@ import re
 ABBREVIATIONS = ("ate", "att", "atu", "late")  # which prose writes in capitals
 HEADINGS = {  # of the groups of rows such as event[0], event[1], ...
     "event": "Periods since adoption",
+    "group_event": "Periods since adoption, by group",
+    "event_difference": "Difference between groups, by periods since adoption",
+    "att_difference": "Difference in the ATT",
     "cohort": "By period of adoption",
     "period": "By calendar period",
     "mte": "Marginal effect, by propensity score",
@@ -28,6 +31,8 @@ HEADINGS = {  # of the groups of rows such as event[0], event[1], ...
 LABELS = {  # of single rows
     "ar": "AR(1) coefficient",
     "breakdown": "Breakdown value of M",
+    "breakdown_smoothness": "Breakdown value of smoothness",
+    "att_per_dose": "ATT per unit of the dose",
     "prte": "PRTE",
     "selection_bias": "Selection bias",
     "pretrend": "Mean gap before adoption",
@@ -45,13 +50,13 @@ EQUATIONS: dict[str, tuple[str, dict[str, str]]] = {
 }
 UNTABULATED = ("effect",)  # parameters that the effects already average, as an event study does its cells
 DETAILED_DIMENSIONS = {"unit", "period", "unidentified_cell", "level"}  # in format 1, those of `Model.detail`
-_SPLITTING = {"by", "violation"}  # the options of `effects` that add averages with brackets
+_SPLITTING = {"by", "violation", "smoothness", "balanced"}  # the options of `effects` that add averages with brackets
 _NEVER_ZERO = re.compile(r"sigma\w*|nu|pool_sd|D|y[01]|share_gaining")
 
 
 def tabulated_groups(options: set[str]) -> tuple[str, ...]:
     """The groups of effects that a table shows unasked, when the effects have these options."""
-    return "y1", "y0", *("ate", "att", "atu") * bool(options & _SPLITTING), "event"
+    return "y1", "y0", *("ate", "att", "atu", "att_difference") * bool(options & _SPLITTING), "event"
 
 
 def may_be_zero(stem: str) -> bool:

@@ -1,5 +1,6 @@
 """From a replication's fit to its rows of results."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -73,4 +74,4 @@ def _quantities(case: Case, fit: Fit, options: dict[str, Any]) -> Iterator[Effec
 
 def _target(effect: Effect) -> str:
     """An interval that holds a set, such as att[M=1], is scored against the effect that it bounds."""
-    return effect.name if effect.bounds is None else effect.name.partition("[")[0]
+    return effect.name if effect.bounds is None else re.sub(r"\[\w+=[^]]*]|,\w+=[^]]*", "", effect.name)

@@ -1,27 +1,32 @@
 """The constructor of difference-in-differences: it checks the arguments, reads the panel and picks the estimator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from jaxroy.data.errors import InputError, listing
 from jaxroy.data.files.read import read_table
 from jaxroy.data.formulas.formula import parse
-from jaxroy.data.options import check_choice, check_flag, check_keys, check_name, check_nu
+from jaxroy.data.options import check_choice, check_count, check_flag, check_keys, check_name, check_nu
 from jaxroy.data.survey import check_survey
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Kind, Model
+from jaxroy.models.twfe.design.doses import read_dosed_sample, with_changes
 from jaxroy.models.twfe.design.events import PRE, check_reference, check_window
 from jaxroy.models.twfe.design.levels import check_absorb, refuse_slopes
-from jaxroy.models.twfe.design.panel import read_sample
-from jaxroy.models.twfe.design.request import PRIOR_KEYS, Request, likelihood_arguments
+from jaxroy.models.twfe.design.panel import Sample, read_sample
+from jaxroy.models.twfe.design.request import PRIOR_KEYS, REGRESSIONS, Request, likelihood_arguments
+from jaxroy.models.twfe.estimators.comparison_model import comparison_model
 from jaxroy.models.twfe.estimators.model import regression_model
 from jaxroy.models.twfe.format1 import from_format1
 from jaxroy.models.twfe.results.effects import effects
 from jaxroy.models.twfe.simulate import simulate
 
 # By `effect`: from the usable rows and the request to the model, where no likelihood is named.
-ESTIMATORS = dict.fromkeys(("imputed", "static", "dynamic", "saturated"), regression_model)
-_WITH_A_LIKELIHOOD = ("static", "dynamic", "saturated")
+_COMPARISONS = ("doubly_robust", "synthetic")
+ESTIMATORS: dict[str, Callable[[Sample, Request], Model]] = {
+    **dict.fromkeys(("imputed", *REGRESSIONS), regression_model),
+    **dict.fromkeys(_COMPARISONS, comparison_model),
+}
 
 
 def twfe(
@@ -32,7 +37,10 @@ def twfe(
     time: str,
     treatment: str | None = None,
     cohort: str | None = None,
+    dose: str | None = None,
     effect: str = "auto",
+    controls: str = "not_yet",
+    anticipation: int = 0,
     errors: str = "auto",
     scale: str | None = None,
     nu: float | str | None = None,
@@ -62,9 +70,15 @@ def twfe(
         time: The column of periods: numbers, dates or labels.
         treatment: A yes-or-no column that says whether the row is treated, or a comparison such as "I(dose > 0)".
         cohort: Or a column with each unit's first treated period: missing, 0, inf or a later date if there is none.
+        dose: Or a treatment with several levels, which may rise and fall. A unit whose dose changes is compared with
+            those that still have the same first dose.
         effect: "imputed" fits the untreated rows and predicts the others, so the effects may vary in any way. Or
             "static" for one effect, "dynamic" for one at each event time, or "saturated" for one for each cohort too.
-            "auto" is "imputed", or "static" if a likelihood is named.
+            "doubly_robust" is Callaway and Sant'Anna's estimator. "synthetic" weights donors to match a few treated
+            units. "auto" is "imputed", or "static" if a likelihood is named.
+        controls: "not_yet" uses every untreated row, and "never" only the units that do not adopt.
+        anticipation: The periods before adoption in which the outcome may already respond. They are no controls, and
+            have effects of their own, which att leaves out.
         errors: "auto" assumes only the means. "ar1" or "independent" names Akiya's (2025) hierarchical model, as do
             scale, nu, ties="keep", fixed_effects="demeaned", prior="akiya" and a prior on its pools or errors.
         scale: In that model, "unit" (the default) for a scale of the errors for each unit, or "common".
@@ -95,7 +109,11 @@ def twfe(
     poisson = check_choice("family", family, ("linear", "poisson")) == "poisson"
     named = _likelihood_arguments(errors, scale, nu, ties, fixed_effects, prior)
     if check_choice("effect", effect, ("auto", *ESTIMATORS)) == "auto":
-        effect = "static" if named else "imputed"
+        effect = "doubly_robust" if dose is not None else "static" if named else "imputed"
+    never, early = (
+        check_choice("controls", controls, ("not_yet", "never")) == "never",
+        check_count("anticipation", anticipation, 0, 1000),
+    )
     likelihood = _takes_likelihood(named, effect, check_flag("repeated", repeated), poisson)
     if offset is not None and not poisson:
         raise InputError('offset needs family="poisson". In a linear model, subtract it from the outcome.')
@@ -107,13 +125,19 @@ def twfe(
     options |= {"fixed_effects": fixed_effects, "trends": trends, "prior": prior, "reference": reference}
     options |= {"window": window, "ties": ties, "encoding": encoding, "absorb": absorb}
     options |= {"repeated": repeated, "family": family, "offset": offset}
+    options |= {"dose": dose, "controls": controls, "anticipation": anticipation}
+    _refuse_unused(options)
     options |= vars(sampling := check_survey(weights, cluster, robust, strata))
-    usual = () if fixed_effects == "demeaned" else PRE if check_flag("trends", trends) else (-1,)
+    usual = () if fixed_effects == "demeaned" else PRE if check_flag("trends", trends) else (-1 - early,)
     request = Request(
         equation=parse("outcome", f"{outcome} ~ 1" if isinstance(outcome, str) and "~" not in outcome else outcome),
         unit=check_name("unit", unit),
         time=check_name("time", time),
-        treatment=None if treatment is None else check_name("treatment", treatment),
+        treatment=check_name("dose", dose)
+        if dose is not None
+        else None
+        if treatment is None
+        else check_name("treatment", treatment),
         cohort=None if cohort is None else check_name("cohort", cohort),
         effect=effect,
         trends=trends,
@@ -121,14 +145,17 @@ def twfe(
         repeated=repeated,
         poisson=poisson,
         offset=None if offset is None else parse("offset", f"{check_name('offset', offset)} ~ 1"),
-        reference=usual if reference is None else check_reference(reference),
-        window=check_window(window),
+        reference=usual if reference is None else check_reference(reference, -early),
+        window=check_window(window, -early),
         sampling=sampling,
         options=options,
+        never=never,
+        anticipation=early,
     )
+    request = request if dose is None else with_changes(request, str(request.treatment))
     source = read_table(data, encoding=encoding)
     refuse_slopes(request.absorb, source.columns)
-    sample = read_sample(source, request)
+    sample = (read_dosed_sample if request.dose else read_sample)(source, request)
     if likelihood:
         from jaxroy.models.twfe.hierarchical.model import hierarchical_model  # which imports JAX
 
@@ -157,9 +184,27 @@ def _likelihood_arguments(
     return likelihood_arguments(settings, prior)
 
 
+def _refuse_unused(options: Mapping[str, object]) -> None:
+    effect, design = options["effect"], f'effect="{options["effect"]}"'
+    unused: dict[str, object] = {}
+    if effect in REGRESSIONS:
+        unused = {'controls="never"': options["controls"] == "never", "anticipation": options["anticipation"]}
+    if effect in _COMPARISONS:
+        unused = {name: options[name] for name in ("trends", "absorb", "prior")}
+        unused['family="poisson"'] = options["family"] == "poisson"
+    if options["dose"] is not None:
+        design, unused = "dose", unused | {name: options[name] for name in ("treatment", "cohort", "anticipation")}
+        unused[f'effect="{effect}"'] = effect != "doubly_robust"
+    if given := [name for name, value in unused.items() if value]:
+        instead = ', or use effect="imputed"' * (design != "dose")
+        raise InputError(
+            f"{design} cannot take {listing(given)}. Leave {'it' if len(given) == 1 else 'them'} out{instead}."
+        )
+
+
 def _takes_likelihood(named: dict[str, bool], effect: str, repeated: bool, poisson: bool) -> bool:
     """A design that has one estimator takes the settings that state least squares, and refuses the others."""
-    if effect in _WITH_A_LIKELIHOOD and not (repeated or poisson):
+    if effect in REGRESSIONS and not (repeated or poisson):
         return bool(named)
     if others := [argument for argument, plain in named.items() if not plain]:
         design = 'family="poisson"' if poisson else "repeated=True" if repeated else f'effect="{effect}"'
@@ -172,7 +217,7 @@ def _takes_likelihood(named: dict[str, bool], effect: str, repeated: bool, poiss
 
 
 def _not_inherited(options: Mapping[str, object]) -> tuple[str, ...]:
-    plain = options.get("errors") == "auto" or options.get("effect", "static") not in _WITH_A_LIKELIHOOD
+    plain = options.get("errors") == "auto" or options.get("effect", "static") not in REGRESSIONS
     return ("effect", "errors", "scale", "nu") * plain
 
 

@@ -18,7 +18,7 @@ from jaxroy.models.parts.design_based.doubly_robust import TwoGroups
 from jaxroy.models.parts.design_based.fit import DesignFit, fit_contrast
 from jaxroy.models.parts.selection.checks import OVERLAP
 from jaxroy.models.parts.selection.covariate_columns import instrument_names, sort_columns
-from jaxroy.models.parts.selection.equation import common_support
+from jaxroy.models.parts.selection.equation import beyond_support, common_support
 from jaxroy.models.parts.selection.policy import share_beyond_support
 from jaxroy.models.parts.weights import weighted_mean
 from jaxroy.models.spec import Effect
@@ -64,11 +64,7 @@ def design_findings(fit: DesignFit, designs: Sequence[Design]) -> Iterator[Findi
 
 
 def share_unsupported(groups: TwoGroups, weights: np.ndarray) -> float:
-    """Of the rows so weighted, those who lie beyond enough of the other group, and would need five each of them."""
-    score, ones = expit(groups.log_odds), groups.group == 1
-    low, high = common_support(score, ones)
-    share = np.average(ones, weights=groups.survey.weights)
-    beyond = np.where(ones, score > max(high, 1 - (1 - share) / 5), score < min(low, share / 5))
+    beyond = beyond_support(expit(groups.log_odds), groups.group == 1, groups.survey.weights)
     return float(np.average(beyond, weights=weights))
 
 

@@ -121,6 +121,12 @@ def common_support(score: np.ndarray, treated: Array) -> tuple[float, float]:
     return max(ends[0][0], ends[1][0]), min(ends[0][1], ends[1][1])
 
 
+def beyond_support(score: np.ndarray, ones: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The rows that lie beyond enough of the other group, and would need five each of them."""
+    (low, high), share = common_support(score, ones), np.average(ones, weights=weights)
+    return np.where(ones, score > max(high, 1 - (1 - share) / 5), score < min(low, share / 5))
+
+
 def logit(z: np.ndarray, treated: np.ndarray, penalty: float, weights: Scalar = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """Penalised logit coefficients by Newton's method, and its last step."""
     coefficients, ridge = np.zeros(z.shape[1]), np.eye(z.shape[1])

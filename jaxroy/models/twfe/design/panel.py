@@ -1,6 +1,7 @@
 """The rows that a design can use, placed by unit and period."""
 
 import contextlib
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -35,6 +36,17 @@ class Panel:
         """A code for each row's pair of a unit and a period."""
         return self.units.codes * self.shape[0] + self.periods.codes
 
+    @property
+    def in_force(self) -> np.ndarray:
+        """The treated rows, less those that only anticipate the treatment."""
+        since = self.steps[self.periods.codes] - self.adoption.start[self.units.codes]
+        return self.adoption.treated & (since >= self.adoption.anticipation)
+
+    @property
+    def never(self) -> np.ndarray:
+        """The rows of the units that do not adopt."""
+        return np.asarray((self.adoption.first == self.shape[0])[self.units.codes])
+
     def unit_basis(self, terms: int) -> np.ndarray:
         """By period, the first `terms` of the constant and the time, which runs from -1/2 to 1/2."""
         return np.stack([np.ones(len(self.steps)), self.steps / self.steps[-1] - 0.5])[:terms]
@@ -44,6 +56,10 @@ class Panel:
         grid = np.zeros((*values.shape[1:], *self.shape))
         grid[..., self.periods.codes, self.units.codes] = values.T
         return grid
+
+    def cell_sums(self, values: np.ndarray) -> np.ndarray:
+        """Of values by row, as periods by units."""
+        return np.bincount(self.slots, values, math.prod(self.shape)).reshape(self.shape[::-1]).T
 
     def take(self, rows: np.ndarray) -> "Panel":
         """Some of its rows, among the same units and periods."""
@@ -117,7 +133,7 @@ def drop(sample: Sample, dropped: Dropped, request: Request) -> Sample:
     )
     later = sample.later.union(panel.units.labels[code] for code in lost)
     dates = request.cohort or (name if (name := _dates_name(request.treatment)) in table else None)
-    if not panel.adoption.treated[~dropped.rows].any():
+    if not panel.in_force[~dropped.rows].any():
         raise InputError(
             f"By {request.treatment or request.cohort}, no treated row has both an untreated row of its unit and an "
             "untreated unit in its period, so the effect is not identified. Add units that adopt later or never."
@@ -131,7 +147,7 @@ def _place(table: pd.DataFrame, request: Request, dates: str | None, notes: list
     units, periods = code_panel(table, request.unit, request.time, notes, request.repeated, _REPEATED)
     _check_size(units, periods, request.unit, request.time)
     steps = period_steps(periods, request.time, notes)
-    adoption = read_adoption(table, units, periods, steps, request.treatment, dates)
+    adoption = read_adoption(table, units, periods, steps, request.treatment, dates, request.anticipation)
     if request.cohort and (wrong := adoption.treated != (periods.codes >= adoption.first[units.codes])).any():
         raise InputError(
             f"{request.treatment} and {request.cohort} disagree on who is treated in {name_rows(table.index[wrong])}. "
@@ -149,7 +165,10 @@ def _identified(sample: Sample, request: Request) -> Sample:
         if request.repeated:
             _check_whole_cells(sample.panel, sample.table.index, str(request.treatment))
         _check_absorbing(adoption, units, sample.table.index, str(request.treatment))
-    always, spent = (np.bincount(axis.codes, ~adoption.treated) == 0 for axis in (units, periods))
+    controls = sample.panel.never if request.never else ~adoption.treated
+    if not controls.any():
+        raise InputError('controls="never" needs units that are never treated, and every unit adopts. Leave it out.')
+    always, spent = np.bincount(units.codes, ~adoption.treated) == 0, np.bincount(periods.codes, controls) == 0
     if always.any():
         rows, private = always[units.codes], f"They are {request.unit} {named(units, always)}."
         result = f"Dropped the {rows.sum():,} rows of always-treated units"
@@ -157,8 +176,11 @@ def _identified(sample: Sample, request: Request) -> Sample:
         finding = Finding(DATA, "handled", result, warning=message, private=private)
         return drop(sample, Dropped(rows, "always treated", finding), request)
     if spent.any():
-        rows = spent[periods.codes]
-        result = f"Dropped the {rows.sum():,} rows of periods with no untreated unit left"
+        too_late = adoption.start + adoption.anticipation > sample.panel.steps[~spent][-1]
+        rows = spent[periods.codes] | (adoption.treated & too_late[units.codes])
+        result = (
+            f"Dropped the {rows.sum():,} rows of periods with no {'never-' if request.never else 'un'}treated unit left"
+        )
         message = (
             f"{result} ({request.time} {named(periods, spent)}): their effects are not identified. Later adopters "
             "serve as controls."
@@ -243,6 +265,11 @@ def _check_size(units: Coding, periods: Coding, unit: str, time: str) -> None:
 def _check_contrast(panel: Panel, request: Request) -> None:
     """Some unit must be seen both with the treatment and without it."""
     source, treated, units = request.treatment or request.cohort, panel.adoption.treated, panel.units.codes
+    if request.anticipation and treated.any() and not (panel.in_force & (panel.adoption.first > 0)[units]).any():
+        raise InputError(
+            f"With anticipation={request.anticipation}, no unit has both a treated row and a row before it begins to "
+            "respond. Lower it, or add earlier periods."
+        )
     if treated.all():
         raise InputError(f"By {source}, every row is treated. An effect needs untreated rows to compare with.")
     if not treated.any():

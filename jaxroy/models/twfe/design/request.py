@@ -11,6 +11,7 @@ from jaxroy.data.survey import SurveyOptions
 
 Terms = tuple[tuple[str, ...], ...]  # of absorbed effects, each as the columns that it crosses
 
+REGRESSIONS = ("static", "dynamic", "saturated")  # the designs whose effects are coefficients, and have a likelihood
 # What states least squares, beside the defaults.
 _LEAST_SQUARES = {"errors": "independent", "scale": "common", "nu": math.inf}
 _FLAT_PRIORS, _COEFFICIENT_PRIORS = ("wide", "flat"), ("beta", "effect", "width")
@@ -34,11 +35,16 @@ class Request:
     window: tuple[int, int] | None
     sampling: SurveyOptions
     options: dict[str, Any]  # as the model records them
+    never: bool = False  # whether the never treated alone are controls
+    anticipation: int = 0
+    dose: str | None = None  # `treatment` then names the derived column that says whether it has changed
+    derived: tuple[str, ...] = ()  # further columns that the table keeps
 
     def __post_init__(self) -> None:
         if self.treatment is None and self.cohort is None:
             raise InputError(
-                "Say who is treated: treatment names a yes-or-no column, or cohort the first treated period."
+                "Say who is treated: treatment names a yes-or-no column, cohort the first treated period, or dose a "
+                "treatment with several levels."
             )
         given = [name.lower() for name in (self.unit, self.time, self.treatment, self.cohort) if name]
         if len(set(given)) < len(given):
@@ -46,9 +52,14 @@ class Request:
 
     @property
     def columns(self) -> list[str]:
-        """Those of the formula, the absorbed effects and the offset."""
+        """Those of the formula, the absorbed effects, the offset and the dose."""
         absorbed = (name for term in self.absorb for name in term)
-        return [*self.equation.columns, *absorbed, *(self.offset.columns if self.offset else ())]
+        return [*self.equation.columns, *absorbed, *(self.offset.columns if self.offset else ()), *self.derived]
+
+    @property
+    def holds_out(self) -> bool:
+        """Whether its regression is of the untreated rows alone."""
+        return self.effect not in REGRESSIONS
 
     @property
     def reversible(self) -> bool:

@@ -15,7 +15,7 @@ from jaxroy.models.twfe.design.panel import Dropped, Sample, drop
 from jaxroy.models.twfe.design.request import Request
 from jaxroy.models.twfe.estimators import counts
 from jaxroy.models.twfe.estimators.columns import Columns, lay_out_columns
-from jaxroy.models.twfe.estimators.imputation import TRACE
+from jaxroy.models.twfe.estimators.imputation import TRACE, discounts
 from jaxroy.models.twfe.estimators.regression import Regression, Solution, solve
 from jaxroy.models.twfe.results.info import Places
 from jaxroy.moments.fixed_effects import FixedEffects
@@ -44,7 +44,7 @@ def fit_sample(sample: Sample, request: Request) -> Fitted:
 
 def fit_rows(sample: Sample, request: Request, by_period: bool = True) -> Fitted | Dropped:
     """Without `by_period` the baseline covariates are left out."""
-    (table, _, panel), notes, imputed = sample[:3], list[str](), request.effect == "imputed"
+    (table, _, panel), notes, imputed = sample[:3], list[str](), request.holds_out
     y, design = numeric_response(request.equation, table), build_design(request.equation, table, notes)
     name, treated = request.equation.response_name, panel.adoption.treated
     offset = numeric_values(request.offset, table) if request.offset else np.zeros(len(y))
@@ -68,7 +68,8 @@ def fit_rows(sample: Sample, request: Request, by_period: bool = True) -> Fitted
         eventless = (np.bincount(panel.units.codes, y * ~held_out) == 0)[panel.units.codes] & ~held_out
         outcome = y + TRACE * y.mean() * eventless
     matrix = columns.matrix(Places.of(panel, design.matrix, terms), slots)
-    regression = Regression(matrix, outcome, offset, survey.weights * ~held_out, request.poisson)
+    weights = survey.weights * ~held_out * discounts(panel, request.never)
+    regression = Regression(matrix, outcome, offset, weights, request.poisson)
     solver = FixedEffects(matrix, regression.weights)
     if imputed and (unknown := held_out & ~solver.spans(columns.first_effect)).any():
         return _not_imputed(unknown, sample)
@@ -83,16 +84,11 @@ def _lay_out(
 ) -> tuple[event_time.Events, np.ndarray]:
     """The events, and each row's place among them. Imputation's cells are of the treated rows and the earlier ones."""
     panel, treated = sample.panel, sample.panel.adoption.treated
-    if request.effect != "imputed":
+    if not request.holds_out:
         events = event_time.of_regression(panel, y, weights, request, notes)
         return events, events.slot_of(panel.units.codes, panel.periods.codes, treated)
     shown = treated | (eligible & (panel.periods.codes < panel.adoption.first[panel.units.codes]))
-    many = len(np.unique(panel.adoption.start)) * len(panel.steps) > event_time.MOST_EFFECTS
-    window = request.window if many else None
-    events = event_time.lay_out_events(
-        panel.take(shown), y[shown], weights[shown], True, (-1,), window, [], request.trends
-    )
-    return events, np.where(shown, events.slot_of(panel.units.codes, panel.periods.codes, treated), len(events.labels))
+    return event_time.of_cells(panel, shown, y, weights, request, (-1 - request.anticipation,))
 
 
 def _eligible(sample: Sample, request: Request) -> np.ndarray:

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxroy.models.twfe.design.panel import Panel
 from jaxroy.models.twfe.estimators.regression import Linear, Regression, Solution, loadings_of
 from jaxroy.moments.fixed_effects import indicators, scale_rows
 
 TRACE = 1e-9  # of the mean outcome: stands for the untreated counts of a unit with none, so it is predicted none
 _NONE = 1e3 * TRACE  # a mean below this is of such traces alone
 _SPANNED = 1e-8  # a direction is in the design if less than this share of its sum of squares is left
+_SLIGHT = 1e-6
 
 
 class Imputed(NamedTuple):
@@ -25,6 +27,14 @@ class Imputed(NamedTuple):
     anchoring: np.ndarray  # lags by leads: what a lead adds to a lag once the regression has the leads in it
     observed: np.ndarray  # the weighted total of the outcome, and of its prediction
     expected: np.ndarray
+
+
+def discounts(panel: Panel, never: bool) -> np.ndarray:
+    """By row. Where the `never` treated alone are controls, an adopter's earlier rows have next to no weight.
+
+    They then fix its own effect, and nothing that it shares with others.
+    """
+    return np.where(never & ~panel.never & ~panel.adoption.treated, _SLIGHT, 1.0)
 
 
 def impute(
@@ -41,7 +51,9 @@ def impute(
     says whether that cell comes before adoption; or its length, for a row in none.
     """
     fitted, count, y = regression.weights > 0, len(lead), regression.y
-    weights = weights * (fitted | (cells < count))
+    given = weights * (fitted | (cells < count))
+    discounted = np.where(fitted, regression.weights / weights, 1.0)
+    weights = given * discounted
     total, observed, expected = (np.bincount(cells, weights * values, count + 1)[:-1] for values in (1, y, found.mean))
     if regression.poisson:
         least = _NONE * y.mean() * total
@@ -68,10 +80,10 @@ def impute(
     residuals = gaps - fitted * scale * (members @ steps - regression.design @ (follow @ steps))
     linear = Linear(
         estimates=np.append(np.where(lead, steps, lags), found.coefficients[slopes]),
-        columns=sparse.hstack([scale_rows(regression.design, 1.0 * fitted), members], format="csr"),
+        columns=scale_rows(sparse.hstack([scale_rows(regression.design, 1.0 * fitted), members], "csr"), discounted),
         loadings=np.block([[follow @ -inverse, loadings_of(found, slopes)], [inverse, np.zeros((count, len(slopes)))]]),
-        weights=weights,
-        information=information,
+        weights=given,
+        information=given * scale,
         residuals=residuals,
         gaps=gaps,
     )

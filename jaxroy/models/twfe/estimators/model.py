@@ -50,8 +50,8 @@ def regression_model(sample: Sample, request: Request) -> RegressionModel:
     spare = np.count_nonzero(linear.weights) - solution.solver.kept.sum() - imputing * np.sum(~lead)
     checks.refuse_exact_fit(spare, linear.gaps / y.std())
 
-    shares = np.bincount(slots, survey.weights * panel.adoption.treated, len(lead) + 1)[:-1]
-    shares = (imputed.observed * ~lead if imputed and poisson else shares) * identified
+    shares = np.bincount(slots, survey.weights * panel.in_force, len(lead) + 1)[:-1]
+    shares = (imputed.observed * (shares > 0) if imputed and poisson else shares) * identified
     cohorts = np.unique(panel.adoption.start, return_inverse=True)[1]
     kinds = combine(eligible.astype(int), cohorts[panel.units.codes])
     grouping = variance.Grouping(

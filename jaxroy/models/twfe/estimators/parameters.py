@@ -17,7 +17,13 @@ from jaxroy.models.twfe.estimators.shocks import Parts, Shocks
 from jaxroy.models.twfe.estimators.variance import Estimates, Grouping, find_shocks
 from jaxroy.models.twfe.results.info import Info
 
-DIMENSIONS = {"beta": "term", "effect": "cell", "lead": "lead_cell", "unidentified_effect": "unidentified_cell"}
+DIMENSIONS = {
+    "beta": "term",
+    "effect": "cell",
+    "lead": "lead_cell",
+    "unidentified_effect": "unidentified_cell",
+    "anchored": "anchored_cell",
+}
 
 
 class NormalPrior(NamedTuple):
@@ -27,7 +33,7 @@ class NormalPrior(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Of the effects in the order of the events, and then of the slopes."""
+    """Of the effects in the order of the events; and then of the slopes, or of the effects against other controls."""
 
     estimates: Estimates
     parameters: np.ndarray  # the name that each is reported under
@@ -60,6 +66,13 @@ class RegressionInfo(Info):
         return find_shocks(self.residuals, self.grouping, self.panel.units.codes)
 
     @cached_property
+    def information(self) -> np.ndarray:
+        """On each column's coefficient, given the others."""
+        return np.asarray(
+            self.regression.design.power(2).T @ (self.residuals.information * (self.regression.weights > 0))
+        )
+
+    @cached_property
     def unit_means(self) -> np.ndarray:
         """Of the slopes' columns, over each unit's fitted rows."""
         own = self.solution.solver.weighted[:, : self.columns.own : len(self.columns.basis)]
@@ -83,7 +96,7 @@ def draw(model: Model[Posterior, Info], count: int, rng: np.random.Generator) ->
 
 def gather(model: Model[Posterior, Info], draws: Draws) -> np.ndarray:
     """Draws by effects, in the order of the events."""
-    parameters = model.data.parameters[model.data.parameters != "beta"]
+    parameters = model.data.parameters[: len(model.info.null)]
     values = np.empty((len(draws["effect"]), len(parameters)))
     for name in np.unique(parameters):
         values[:, parameters == name] = draws[name].reshape(len(values), -1)

@@ -100,7 +100,7 @@ def _noise(
 ) -> np.ndarray:
     """Of the fitted means: that of the slopes, of each period's effect given the rest, and `by_unit` of each unit's."""
     info, found = model.info, np.zeros((len(effects), len(places.unit)))
-    information = info.solution.solver.diagonal
+    information = info.information
     variances = info.dispersion * (information > 1e-6 * information.mean()) / np.maximum(information, 1e-300)
     terms, periods = len(info.columns.basis), info.columns.fixed - info.panel.shape[0] + places.period
     for rows, columns in ((by_unit, terms * places.unit[by_unit]), (slice(None), periods)):

@@ -37,6 +37,7 @@ class Linear(NamedTuple):
     information: np.ndarray  # by row: its weight, times its mean if it is Poisson
     residuals: np.ndarray
     gaps: np.ndarray  # the residuals with the leads left in, which show an adopter's own noise before it adopts
+    beyond: sparse.csr_array | None = None  # what each row adds to its columns' errors, if they are not quite linear
 
 
 def solve(regression: Regression, solver: FixedEffects) -> Solution:

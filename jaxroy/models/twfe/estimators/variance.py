@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.survey import Survey
@@ -44,6 +45,30 @@ class Estimates(NamedTuple):
         normal = balanced_normals(count, len(self.values), rng) @ covariance_factor(self.covariance)
         moves = with_tails(normal, self.headline, self.df, rng)
         return self.values + moves - (moves.mean(axis=0) if count > 1 else 0)
+
+
+def draw_together(
+    linear: Linear,
+    headlines: np.ndarray,
+    grouping: Grouping,
+    survey: Survey,
+    dispersion: float,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draws by estimates, which come in equal blocks, each with its own att and a row of `headlines` for it."""
+    sums, size = block_diag(*headlines).T, headlines.size
+    wide = linear._replace(
+        estimates=np.append(linear.estimates, linear.estimates @ sums),
+        loadings=np.hstack([linear.loadings, linear.loadings @ sums]),
+    )
+    found = estimate(wide, headlines.ravel() / len(headlines), grouping, survey, dispersion)
+    normal = balanced_normals(count, size, rng) @ covariance_factor(found.covariance[:size, :size])
+    blocks = zip(np.arange(size).reshape(headlines.shape), headlines, found.df[size:-1], strict=True)
+    moves = np.hstack(
+        [with_tails(normal[:, own], shares, np.append(found.df[own], df), rng) for own, shares, df in blocks]
+    )
+    return np.asarray(linear.estimates + moves - (moves.mean(axis=0) if count > 1 else 0))
 
 
 def estimate(linear: Linear, headline: np.ndarray, grouping: Grouping, survey: Survey, dispersion: float) -> Estimates:
@@ -112,6 +137,8 @@ def _influence(linear: Linear, headline: np.ndarray, grouping: Grouping, cluster
     if usual and grouping.own_effects:
         linear = without_own_effects(linear, grouping.panel.adoption.treated, *usual)
     totals = scale_rows(indicators(clusters, count), linear.weights * linear.residuals / kept).T @ linear.columns
+    if linear.beyond is not None:
+        totals += scale_rows(indicators(clusters, count), 1 / kept).T @ linear.beyond
     scores = _with_headline(totals @ linear.loadings, headline)
     if usual and large.any():
         parts, shocks = usual

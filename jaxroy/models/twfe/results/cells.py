@@ -12,6 +12,19 @@ from jaxroy.models.twfe.design.events import PRE, check_reference
 OPEN = "not identified by the data"
 UNIDENTIFIED = 1e-6  # a contrast is unidentified if more than this of it lies in the null space
 _TINY = np.finfo(float).tiny
+_BY_CELL = (
+    "cohort",
+    "period",
+    "time",
+    "rows",
+    "weight",
+    "outcome",
+    "reference",
+    "identified",
+    "slot",
+    "rebased",
+    "expected",
+)
 
 
 class Cells(NamedTuple):
@@ -31,6 +44,16 @@ class Cells(NamedTuple):
     effects: np.ndarray  # draws by effects, and a last column of zeros
     qualify: Callable[[Effect], Effect]
     expected: np.ndarray | None = None  # where an effect is the log of `weight`, the outcome's total, over this
+    onset: int = 0
+
+    @property
+    def before(self) -> np.ndarray:
+        """The leads and references: before adoption, and before any anticipation of it."""
+        return self.time < self.onset
+
+    def take(self, kept: np.ndarray) -> "Cells":
+        by_cell = {name: getattr(self, name) for name in _BY_CELL}
+        return self._replace(**{name: values[kept] for name, values in by_cell.items() if values is not None})
 
     def combine(self, weights: np.ndarray) -> np.ndarray:
         """Draws of a weighted sum of the cells."""
@@ -48,7 +71,7 @@ class Cells(NamedTuple):
         if left_out := self.rows[chosen].sum() - rows:
             note = "; ".join(filter(None, [note, f"leaves out {left_out:,} rows whose effect is {OPEN}"]))
         mean = self.combine(weights / weights.sum())
-        if self.expected is not None and (self.time[known] >= 0).all():  # the log of the ratio of the totals
+        if self.expected is not None and not self.before[known].any():  # the log of the ratio of the totals
             totals, expected = weights[weights > 0], self.expected[weights > 0]
             mean += (
                 np.log(totals.sum() / self.expected[known].sum()) - totals @ np.log(totals / expected) / totals.sum()
@@ -92,8 +115,8 @@ def lay_out_cells(model: Model, draws: Draws, effects: np.ndarray, null: np.ndar
     time, rows, weight, fixed, slot, total = (grid[cohort, period] for grid in grids)
     base, anchored = np.zeros((len(events.names), len(events.labels) + 1)), np.ones(len(events.names), dtype=bool)
     if reference is not None:
-        times = check_reference(reference)
-        chosen = time < 0 if times == PRE else np.isin(time, times)
+        times = check_reference(reference, events.onset)
+        chosen = time < events.onset if times == PRE else np.isin(time, times)
         if not chosen.any():
             raise InputError(f"No row is at the reference {reference!r}. Event time runs from {time.min()}.")
         np.add.at(base, (cohort[chosen], slot[chosen]), weight[chosen])
@@ -106,12 +129,28 @@ def lay_out_cells(model: Model, draws: Draws, effects: np.ndarray, null: np.ndar
     values[:, :-1] = effects
     outcome = None if model.options.get("family") == "poisson" else total / weight
     qualify, rebased = model.info.estimator.qualify(model, draws), np.ones(len(time), dtype=bool)
-    return Cells(cohort, period, time, rows, weight, outcome, fixed, identified, slot, base, rebased, values, qualify)
+    return Cells(
+        cohort,
+        period,
+        time,
+        rows,
+        weight,
+        outcome,
+        fixed,
+        identified,
+        slot,
+        base,
+        rebased,
+        values,
+        qualify,
+        None,
+        events.onset,
+    )
 
 
 def in_totals(table: Cells, observed: np.ndarray, expected: np.ndarray) -> Cells:
     """Log ratios are averaged as the log of the ratio of their totals, which are by effect."""
-    share, after = table.weight / np.bincount(table.slot, table.weight)[table.slot], table.time >= 0
+    share, after = table.weight / np.bincount(table.slot, table.weight)[table.slot], ~table.before
     observed, expected = (np.append(totals, 0.0)[table.slot] * share for totals in (observed, expected))
     empty = after & (observed == 0) & (expected > 0)  # it has no effect of its own, but counts in the totals
     weight = np.where(after, observed, table.weight)

@@ -1,44 +1,53 @@
 """What a difference-in-differences fit shows in plots. Each has one picture of cohorts, and of units only if asked."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxroy.data.errors import InputError, nearest
 from jaxroy.data.panel import label
 from jaxroy.models import charts
 from jaxroy.models.charts import Chart, Estimates, Layer, NothingToShow, Panel, Rule
+from jaxroy.models.groups import Grouping
 from jaxroy.models.parts.figures import Posterior, percent, ribbon, spread, stack, thin
 from jaxroy.models.spec import Effect
-from jaxroy.models.twfe.design.events import check_window
-from jaxroy.models.twfe.results import effects
 from jaxroy.models.twfe.results import violation as bounds
 from jaxroy.models.twfe.results.cells import Cells, Views
+from jaxroy.models.twfe.results.event_study import Window, event_effects, read_window, simultaneous_band
 from jaxroy.models.twfe.results.info import TwfeModel
+from jaxroy.models.twfe.results.subgroups import are_few, treated_groups
 from jaxroy.models.wording import count
 
 _MOST_PANELS, _MOST_PATHS = 12, 6
 _ANONYMOUS = 3  # rows in a mean: with fewer, one of them could work out another's outcome
 
 
-def event(posterior: Posterior, *, reference: object = None, window: object = None) -> Chart:
+def event(
+    posterior: Posterior,
+    *,
+    reference: object = None,
+    window: object = None,
+    balanced: bool = False,
+    by: Grouping | None = None,
+) -> Chart:
     model, table, level = posterior.model, _views(posterior, reference).pictured, posterior.level
-    ends = check_window(model.options["window"] if window is None else window)
-    x, draws = _known(effects.event_effects(table, ends))
-    times = np.array(x, dtype=int)
-    band = effects.simultaneous_band(draws, level)
-    layers: list[Layer] = [Rule(y=0), Rule(x=-0.5)]
-    for side, name, tone in ((times < 0, "before adoption", charts.UNTREATED), (times >= 0, "after", charts.TREATED)):
-        if side.any():
-            edges = np.repeat(times[side], 2) + np.tile([-0.5, 0.5], side.sum())
-            called = "simultaneous band" if tone == charts.TREATED else ""
-            layers.append(charts.Band(edges, *np.repeat(band[:, side], 2, axis=1), name=called, tone=charts.MUTED))
-            layers.append(Estimates(times[side], *spread(draws[:, side], level), name=name, tone=tone))
-    fixed = np.setdiff1d(np.clip(table.time, *ends or (None, None))[table.reference], times)
+    span = read_window(model, window, balanced)
+    x, draws = _known(event_effects(table, span))
+    times, table = np.array(x, dtype=int), span.of(table)
+    layers = [
+        Rule(y=0),
+        Rule(x=-0.5),
+        *(_path(times, draws, level) if by is None else _paths(posterior, by, reference, span)),
+    ]
+    fixed = np.setdiff1d(span.times(table)[table.reference], times)
     layers += [charts.Marks(fixed, 0 * fixed, name="reference", tone=charts.MUTED)] * bool(len(fixed))
-    ticks = _event_ticks(model, table, np.union1d(times, fixed), ends)
+    ticks = _event_ticks(model, table, np.union1d(times, fixed), span.ends)
     return Chart(
         "Event study",
-        f"The average effect at each time since adoption, with {percent(level)} intervals. The shaded band "
-        "holds the whole path at once with that probability. Under parallel trends the points before adoption are zero."
+        f"The average effect at each time since adoption, with {percent(level)} intervals."
+        + " The shaded band holds the whole path at once with that probability." * (by is None)
+        + f" {model.info.estimator.leads}"
+        + " Every point is of the same cohorts." * span.balanced
         + " Pooling draws the points on each side towards their mean." * model.info.estimator.pooled
         + " Every point is measured from the mean of the periods before adoption." * (not table.rebased.all())
         + " An end marked ≤ or ≥ averages all the times beyond it." * any(text[0] in "≤≥" for text in ticks.values()),
@@ -46,11 +55,40 @@ def event(posterior: Posterior, *, reference: object = None, window: object = No
     )
 
 
-def violation(posterior: Posterior, *, violation: object = None, window: object = None) -> Chart:
-    """The default sizes run from 0 to beyond the breakdown value."""
-    ends = check_window(posterior.model.options["window"] if window is None else window)
-    drift = bounds.measure_drift(posterior.model, _views(posterior), ends)
-    return bounds.chart(drift, violation, posterior.level, _axis(posterior.model))
+def _path(times: np.ndarray, draws: np.ndarray, level: float) -> Iterator[Layer]:
+    band = simultaneous_band(draws, level)
+    for side, name, tone in ((times < 0, "before adoption", charts.UNTREATED), (times >= 0, "after", charts.TREATED)):
+        if side.any():
+            edges = np.repeat(times[side], 2) + np.tile([-0.5, 0.5], side.sum())
+            called = "simultaneous band" if tone == charts.TREATED else ""
+            yield charts.Band(edges, *np.repeat(band[:, side], 2, axis=1), name=called, tone=charts.MUTED)
+            yield Estimates(times[side], *spread(draws[:, side], level), name=name, tone=tone)
+
+
+def _paths(posterior: Posterior, by: Grouping, reference: object, span: Window) -> Iterator[Layer]:
+    model, groups = posterior.model, treated_groups(posterior.model, by)
+    if not model.info.estimator.subgroups or not are_few(model, groups):
+        raise NothingToShow("Event studies by group need a dozen groups at most, and a design that is no regression.")
+    found = model.info.estimator.subgroups(model, posterior.draws, posterior.rng, list(groups.values()), reference)
+    for tone, (name, views) in enumerate(zip(groups, found, strict=True), 1):
+        x, draws = _known(event_effects(views.pictured, span))
+        yield Estimates(np.array(x, dtype=int), *spread(draws, posterior.level), name=name, tone=tone)
+
+
+def violation(
+    posterior: Posterior,
+    *,
+    violation: object = None,
+    window: object = None,
+    smoothness: object = None,
+    bound: str = "att",
+    balanced: bool = False,
+) -> Chart:
+    """Of relative magnitudes, unless only `smoothness` is given. The default sizes reach beyond the breakdown value."""
+    model, views = posterior.model, _views(posterior)
+    restriction, sizes = next(iter(bounds.read_restrictions(violation, smoothness)), (bounds.relative_magnitudes, None))
+    drift = bounds.measure_drift(model, views, read_window(model, window, balanced), bound)
+    return bounds.chart(restriction(drift), sizes, posterior.level, _axis(model))
 
 
 def cohorts(posterior: Posterior) -> Chart:
@@ -94,6 +132,8 @@ def counterfactual(posterior: Posterior, *, units: object = None) -> Chart:
     """The mean paths of the six largest cohorts, or those of the `units` that are named."""
     model, panels = posterior.model, []
     panel, draws = model.info.panel, thin(posterior.draws, 1000)
+    if model.info.mean_dose and _views(posterior).averaged.outcome is None:
+        raise NothingToShow("Some doses rise and others fall, so a cohort has no one path without them.")
     ticks = dict(zip(panel.steps.tolist(), panel.periods.labels, strict=True))
     groups = _cohort_rows(model) if units is None else _unit_rows(model, units)
     for title, rows in groups.items():
@@ -107,7 +147,7 @@ def counterfactual(posterior: Posterior, *, units: object = None) -> Chart:
             y0 = np.hstack([np.asarray(found["y0"]) for _, found in blocks]) @ (np.eye(len(seen))[period].T * weights).T
         x = panel.steps[seen]
         layers = [
-            *(Rule(x=step - 0.5) for step in x[treated > 0][:1]),
+            *(Rule(x=step + panel.adoption.anticipation - 0.5) for step in x[treated > 0][:1]),
             ribbon(x, y0, posterior.level, "if never treated", charts.UNTREATED),
             charts.Curve(x, y, name="observed", tone=charts.TREATED),
         ]
@@ -115,8 +155,7 @@ def counterfactual(posterior: Posterior, *, units: object = None) -> Chart:
     return Chart(
         "Counterfactual paths",
         f"The {'mean ' * (units is None)}outcome as observed, and as expected without treatment, with a "
-        f"{percent(posterior.level)} band. Treatment starts at the upright line. Under parallel trends the two agree "
-        "before it.",
+        f"{percent(posterior.level)} band. Treatment starts at the upright line. The two should agree before it.",
         panels,
         private=units is not None
         or min(np.bincount(panel.periods.codes[rows]).max() for rows in groups.values()) < _ANONYMOUS,
@@ -144,7 +183,7 @@ def _without_effects(posterior: Posterior, row: int, seen: np.ndarray, y: np.nda
         table = _views(posterior).pictured
         own = table.cohort == model.info.events.cohort[model.info.panel.units.codes[row]]
         effect = np.column_stack([table.average("", own & (table.period == period)).draws for period in seen])
-        share = np.where(np.isin(seen, table.period[own & (table.time < 0)]), 1.0, share)
+        share = np.where(np.isin(seen, table.period[own & table.before]), 1.0, share)
     else:
         effect = posterior.draws["effect"][:, None]
     effect = np.where(share > 0, share * effect, 0.0)
@@ -206,7 +245,7 @@ def _unit_rows(model: TwfeModel, units: object) -> dict[str, np.ndarray]:
 def _event_ticks(model: TwfeModel, table: Cells, shown: np.ndarray, ends: tuple[int, int] | None) -> dict[float, str]:
     """An end that stands for the times beyond it too is marked."""
     panel, ticks = model.info.panel, _whole(shown)
-    times = panel.steps[table.period] - np.unique(panel.adoption.start)[table.cohort]
+    times = panel.steps[table.period] - np.unique(panel.adoption.start)[table.cohort] + table.onset
     if ends and times.min() < ends[0] == shown.min():
         ticks[ends[0]] = f"≤{ticks[ends[0]]}"
     if ends and times.max() > ends[1] == shown.max():

@@ -1,7 +1,7 @@
 """What the results ask of an estimator: the design that it fitted, and how its draws become cells."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from jaxroy.data.errors import InputError, name_rows
 from jaxroy.data.formulas.design import Design, encode
 from jaxroy.data.panel import Coding, label
 from jaxroy.data.table import select_columns
-from jaxroy.models.groups import Grouping
 from jaxroy.models.spec import Draws, Effect, Model
 from jaxroy.models.twfe.design.events import Events
 from jaxroy.models.twfe.design.levels import Term
@@ -47,11 +46,14 @@ class Estimator(NamedTuple):
     assumes: str  # what follows "The outcome has fixed effects, and" in the report
     note: str  # on att: what it averages
     views: Callable[[Model, Draws, object], Views]  # (model, draws, a reference or None)
-    # (model, draws, rng, by) -> att within each group. Without it, a group's att is its own mix of the cells.
-    subgroups: Callable[[Model, Draws, np.random.Generator, Grouping], Iterable[Effect]] | None = None
+    # (model, draws, rng, each group's rows, a reference or None) -> each group's own cells, drawn together.
+    # Without it, a group's att is its own mix of the cells.
+    subgroups: Callable[[Model, Draws, np.random.Generator, list[np.ndarray], object], list[Views]] | None = None
     units: Callable[[Model, Draws, np.random.Generator], Iterable[Effect]] | None = None  # each unit's own effect
     qualify: Callable[[Model, Draws], Callable[[Effect], Effect]] = unqualified  # for what its errors' law rules out
     pooled: bool = False  # whether a prior draws the effects together
+    parallel: bool = True  # whether it assumes parallel trends
+    leads: str = "Under parallel trends the points before adoption are zero."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +71,7 @@ class Info:
     eligible: np.ndarray | bool = True  # by row: whether its group is one that the treatment reaches
     positions: np.ndarray | slice = field(default_factory=lambda: slice(None))  # of the rows, in the table as given
     later: int = 0  # units that adopt, but have no treated row in use
+    mean_dose: float | None = None  # how far a dose lies from its first value, over the treated rows
 
     @property
     def identified(self) -> np.ndarray:
@@ -81,6 +84,13 @@ class Info:
 
 
 TwfeModel = Model[object, Info]
+
+
+def of_rows(model: Model, rows: np.ndarray) -> Model:
+    """The model, with cells that hold these rows alone."""
+    info = model.info
+    events = info.events.of_rows(info.panel.take(rows), info.y[rows], model.survey.weights[rows])
+    return replace(model, info=replace(info, events=events))
 
 
 def observed(model: TwfeModel) -> Draws:

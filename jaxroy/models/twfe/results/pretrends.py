@@ -19,7 +19,7 @@ def summaries(model: TwfeModel, views: Views) -> Iterator[Effect]:
     if (table := views.anchored) is None:
         yield from (Effect(name, values) for name, values in (views.drifts or {}).items())
         return
-    before = (table.time < 0) & table.identified
+    before = table.before & table.identified
     if not (before & ~table.reference).any():
         return
     yield table.average("pretrend", before & ~table.reference)
@@ -64,7 +64,7 @@ def check_pretrends(model: TwfeModel, draws: Draws, rng: np.random.Generator) ->
     message = (
         f"The treated units were already drifting from the others before adoption: {test}, and {found.name} is "
         f"{found.draws.mean():.3g} (SD {found.draws.std():.2g}). So parallel trends is doubtful. Name the covariates "
-        "that drive the trends, compare with trends=True, or bound the effect with violation=."
+        'that drive the trends, compare with trends=True or effect="synthetic", or bound the effect with violation=.'
     )
     advice = "Compare with trends=True, and report violation="
     return [Finding(PRETRENDS, "warning", "The treated were already drifting", advice, message, {"p": p})]
@@ -84,5 +84,5 @@ def _untested(model: TwfeModel, views: Views) -> Finding:
 
 
 def _leads(table: Cells) -> Iterator[Effect]:
-    free = (table.time < 0) & table.identified & ~table.reference
+    free = table.before & table.identified & ~table.reference
     return (table.average("", free & (table.time == when)) for when in np.unique(table.time[free]))

@@ -11,6 +11,12 @@ from jaxroy.models.twfe.results.info import TwfeModel
 PRETRENDS_P = "Pre-trends, p"
 TERMS = {
     "att": "the average effect over the treated rows",
+    "att_per_dose": "the effect of one more unit of the dose, in that period and the later ones together",
+    "att_difference": "one group's att less another's",
+    "group_event": "the event study within one group",
+    "event_difference": "one group's event study less another's",
+    "breakdown_smoothness": "how large a change in the slope of the gap to parallel trends would overturn the sign",
+    "anchored": "one cohort's effect at one event time, against the never treated alone",
     "event": "the effect this many periods after adoption; before it, the gap to parallel trends",
     "cohort": "the average effect on the units that adopted in this period",
     "period": "the average effect on the units that are treated in this period",
@@ -51,13 +57,14 @@ def describe(model: TwfeModel) -> Description:
     )
     if options["fixed_effects"] == "demeaned":
         fixed = f"is demeaned by {options['unit']} and then by {options['time']}"
-    name = model.info.design.equation.response_name
+    name, dose = model.info.design.equation.response_name, options.get("dose")
+    what = f"one more unit of {dose}" if dose else options["treatment"] or "treatment"
+    others = "untreated units" if estimator.parallel else "their mix of donors"
     return Description(
         estimator.title + ", Poisson" * poisson + ", repeated cross-sections" * bool(options.get("repeated")),
-        f"The average effect of {options['treatment'] or 'treatment'} on the treated units' {name}"
-        + " (a log ratio)" * poisson,
-        f"The {'log of the mean ' * poisson}outcome {fixed}, and {estimator.assumes}. Without treatment, treated and "
-        f"untreated units are assumed to have moved in {'proportion' if poisson else 'parallel'}.",
+        f"The average effect of {what} on the treated units' {name}" + " (a log ratio)" * poisson,
+        f"The {'log of the mean ' * poisson}outcome {fixed}, and {estimator.assumes}. Without treatment, treated units "
+        f"and {others} are assumed to have moved in {'proportion' if poisson else 'parallel'}.",
         TERMS,
     )
 
@@ -67,6 +74,8 @@ def facts(model: TwfeModel, draws: Draws) -> dict[str, str]:
     (periods, units), treated = info.panel.shape, len(np.unique(info.panel.units.codes[info.panel.adoption.treated]))
     found = {"Estimator": info.estimator.method, "Fixed effects": ", ".join(_fixed_effects(model))}
     found |= {"Unit trends": "yes"} if model.options["trends"] else {}
+    found |= {"Controls": "never treated"} if model.options.get("controls") == "never" else {}
+    found |= {"Periods of anticipation": str(early)} if (early := info.panel.adoption.anticipation) else {}
     if info.events.labels and (p := pretrends.joint_p(model, info.estimator.views(model, draws, None))) is not None:
         found[PRETRENDS_P] = pretrends.written(p, len(draws["effect"]))
     sizes = {"Never-treated units": units - treated - info.later}

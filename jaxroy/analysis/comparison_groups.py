@@ -1,4 +1,4 @@
-"""How alike the groups that a selection model compares are, in their covariates."""
+"""Whom a fit compares with whom: how alike the groups are, and who stands in for the treated."""
 
 import pandas as pd
 
@@ -12,3 +12,12 @@ def balance(fit: Fit) -> pd.DataFrame:
     """
     model = check_fit(fit).model
     return model.results.balance(model)
+
+
+def donors(fit: Fit) -> pd.DataFrame:
+    """A synthetic control's weight on each donor, heaviest first, with a column for each cohort.
+
+    Its attrs["periods"] has each cohort's weights on the periods before it adopts.
+    """
+    model = check_fit(fit).model
+    return model.results.donors(model)
