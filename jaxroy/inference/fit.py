@@ -1,6 +1,7 @@
 """A fit: a model, its posterior draws, and the record of how they were made."""
 
 import html
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -121,3 +122,12 @@ def check_fit(fit: Any) -> Fit:
     if not isinstance(fit, Fit):
         raise InputError(f"Expected a fit, from jr.sample(model) or jr.load(path), not a {type(fit).__name__}.")
     return fit
+
+
+def named_fits(fits: Any) -> dict[str, Fit]:
+    """From a fit, a list of them, or a dict of them by heading."""
+    if not isinstance(fits, Mapping):
+        fits = {f"({k})": fit for k, fit in enumerate(fits if isinstance(fits, list | tuple) else [fits], 1)}
+    if not fits:
+        raise InputError("This needs at least one fit.")
+    return {str(heading): check_fit(fit) for heading, fit in fits.items()}

@@ -16,7 +16,7 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.files.writing import check_path, whole, write_text
 from jaxroy.data.options import check_choice, check_count, check_flag, check_number
 from jaxroy.inference import wording
-from jaxroy.inference.fit import Fit, check_fit
+from jaxroy.inference.fit import Fit, named_fits
 from jaxroy.inference.names import by_stem, match, split_name
 from jaxroy.models.charts import NothingToShow
 from jaxroy.models.parts.figures import percent
@@ -74,7 +74,7 @@ def table(
         options: Those of `jr.effects`, for every fit that has them.
     """
     target = None if path is None else check_path(path)
-    format, columns = _format(format, target), _columns(fits)
+    format, columns = _format(format, target), named_fits(fits)
     wide = check_choice("equations", equations, ("rows", "columns")) == "columns"
     check_choice("uncertainty", uncertainty, ("sd", "interval"))
     digits = None if digits is None else check_count("digits", digits, 0)
@@ -128,14 +128,6 @@ def _format(asked: str | None, target: Path | None) -> str:
         ending = next(end for end, name in _SUFFIXES.items() if name == format)
         raise InputError(f'format="{format}" needs a path that ends in {ending}.')
     return format
-
-
-def _columns(fits: Any) -> dict[str, Fit]:
-    if not isinstance(fits, Mapping):
-        fits = {f"({k})": fit for k, fit in enumerate(fits if isinstance(fits, list | tuple) else [fits], 1)}
-    if not fits:
-        raise InputError("A table needs at least one fit.")
-    return {str(heading): check_fit(fit) for heading, fit in fits.items()}
 
 
 def _star_levels(stars: object) -> list[float]:

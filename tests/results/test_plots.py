@@ -17,7 +17,7 @@ from jaxroy.inference.predictive_check import misfit
 from jaxroy.models import charts
 from jaxroy.models.parts.errors import StudentT
 from jaxroy.models.parts.selection.figures import mixture_density
-from jaxroy.output.plots import build_chart
+from jaxroy.output.plots.building import build_chart
 from jaxroy.output.plots.drawing import draw
 from jaxroy.output.plots.lettering import shorten
 from tests.results.awkward import JAPANESE, MARKUP, OUTCOME, on_other_data, relabelled

@@ -22,7 +22,7 @@ import jaxroy as jr
 from jaxroy.data.files.writing import plain
 from jaxroy.models import rebuilding
 from jaxroy.output import arviz_export
-from jaxroy.output.plots import build_chart
+from jaxroy.output.plots.building import build_chart
 from jaxroy.output.saving import parquet
 from jaxroy.output.saving.fingerprint import identify
 from jaxroy.output.saving.format1_columns import decode

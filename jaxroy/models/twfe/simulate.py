@@ -1,6 +1,7 @@
 """Simulated panels with staggered adoption."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,10 @@ def simulate(
     winners: float = 1.0,
     skew: float = 0.0,
     duration: int | None = None,
+    anticipation: int = 0,
+    baseline: float = 0.0,
+    factor: float = 0.0,
+    doses: int | None = None,
 ) -> pd.DataFrame:
     """A table with unit, time (from 1), cohort (0 for never), d, y, x1, x2, ..., and the untreated outcome y0.
 
@@ -60,6 +65,10 @@ def simulate(
         winners: The chance that a unit gains at all. Those that do gain so much more that the mean stays.
         skew: The skewness of the units' innovations, which are then gamma.
         duration: The periods after which the treatment switches off.
+        anticipation: The periods before adoption that already have half of `effect`.
+        baseline: Adds `size`, which is larger among adopters and never changes. Each unit of it adds this trend.
+        factor: The SD of the steps of a wandering factor, on which adopters load more, so no trends are parallel.
+        doses: Adds `dose`, from 0 to this. It rises or falls at adoption, and the effects are of each unit of it.
         people: Above 1, repeated cross-sections with this many rows for each unit and period, each with noise of SD 1.
         family: "poisson" draws counts, whose log mean is the linear outcome. The effects are then log ratios.
     """
@@ -106,25 +115,36 @@ def simulate(
     y0 = level + shocks + slope * time + np.tensordot(beta, x, 1) + errors
     if winners != 1:
         gain = gain * (rng.random(n) < check_number("winners", winners, 0, 1)) / winners
+    more = _further_designs(rng, time, cohort, treated, baseline, factor, doses)
+    early = (cohort > 0) & (time < cohort) & (time >= cohort - check_count("anticipation", anticipation, 0))
+    y0, gain = y0 + more.drift, gain * more.change + early * effect / 2
 
     names = [f"x{j + 1}" for j in range(k)]
     grids = {"unit": np.arange(1, n + 1), "time": time, "cohort": cohort, "d": treated.astype(int), "y": y0 + gain}
-    grids |= {**dict(zip(names, x, strict=True)), "y0": y0}
+    grids |= {**dict(zip(names, x, strict=True)), "y0": y0, **more.columns}
     contrast = (treated - treated.mean(axis=0)) - (treated - treated.mean(axis=0)).mean(axis=1, keepdims=True)
     kept, columns = survey.sample((errors * contrast).sum(axis=0), np.arange(n), rng)
     grids = {name: np.broadcast_to(values, seen.shape)[:, kept] for name, values in grids.items()} | columns
-    gain, seen = gain[:, kept], seen[:, kept]
+    gain, seen = (gain * np.sign(more.change))[:, kept], seen[:, kept]
+    change = np.abs(more.change)[:, kept].T[seen.T]
     table = pd.DataFrame({name: np.broadcast_to(values, seen.shape).T[seen.T] for name, values in grids.items()})
     poisson = check_choice("family", family, ("linear", "poisson")) == "poisson"
     truth = {f"beta[{name}]": value for name, value in zip(names, beta, strict=True)} | {"ar": ar, "nu": degrees}
     truth |= ({} if spread else {"sigma": sigma}) | _true_effects(table, gain.T[seen.T])
-    model: dict[str, object] = {"outcome": f"y ~ {' + '.join(names) or 1}", "unit": "unit", "time": "time"}
-    model |= {"cohort": "cohort"} if duration is None else {"treatment": "d"}
+    model: dict[str, object] = {
+        "outcome": f"y ~ {' + '.join(names + ['size'] * bool(baseline)) or 1}",
+        "unit": "unit",
+        "time": "time",
+    }
+    model |= {"dose": "dose"} if doses else {"cohort": "cohort"} if duration is None else {"treatment": "d"}
+    model |= {"anticipation": anticipation} if anticipation else {}
+    if doses:
+        truth["att_per_dose"] = truth["att"] / np.average(change, weights=table.d * table.get("weight", 1.0))
     if check_count("people", people) > 1 or poisson:
         table, model = _observed(table, people, poisson, rng), model | {"repeated": people > 1, "family": family}
-    if winners != 1 or duration or people > 1 or poisson:  # which no likelihood describes
+    if winners != 1 or people > 1 or any((duration, poisson, anticipation, baseline, factor, doses)):  # no likelihood
         truth = {name: value for name, value in truth.items() if name not in ("ar", "nu", "sigma")}
-        model["effect"] = "imputed"
+        model["effect"] = "doubly_robust" if baseline or doses else "synthetic" if factor else "imputed"
     else:
         model |= {"effect": "saturated" if growth or cohort_gap else "static", "errors": "ar1" if ar else "independent"}
         model |= {"scale": "unit" if spread else "common", "nu": degrees}
@@ -133,6 +153,36 @@ def simulate(
         "model": model | {"trends": bool(trends), **survey.options},
     }
     return table
+
+
+class _Further(NamedTuple):
+    drift: np.ndarray  # of the untreated outcome, by periods and units
+    change: np.ndarray  # in the dose, likewise; 1 without doses
+    columns: dict[str, np.ndarray]
+
+
+def _further_designs(
+    rng: np.random.Generator,
+    time: np.ndarray,
+    cohort: np.ndarray,
+    treated: np.ndarray,
+    baseline: float,
+    factor: float,
+    doses: int | None,
+) -> _Further:
+    drift, change, columns = np.zeros(treated.shape), np.ones(treated.shape), {}
+    if check_number("baseline", baseline):
+        columns["size"] = rng.standard_normal(len(cohort)) + 0.7 * (cohort > 0)
+        drift += baseline * columns["size"] * time
+    if check_number("factor", factor, _AT_LEAST_ZERO):
+        path = factor * (rng.standard_normal(time.shape) + 1 / 3).cumsum(axis=0)
+        drift += path * (rng.standard_normal(len(cohort)) + (cohort > 0))
+    if doses is not None:
+        first = rng.integers(check_count("doses", doses, 1, 1000) + 1, size=len(cohort))
+        later = (first + rng.integers(1, doses + 1, len(cohort))) % (doses + 1)
+        columns["dose"], change = np.where(treated, later, first), change * (later - first)
+        drift += 0.1 * first * time
+    return _Further(drift, change, columns)
 
 
 def accumulate(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxroy.inference.fit import Fit
 from jaxroy.models.charts import Chart, NothingToShow
-from jaxroy.output.plots import build_chart
+from jaxroy.output.plots.building import build_chart
 from jaxroy.output.plots.generic import CHARTS, slopes
 
 _FROM_ROWS = "ppc"

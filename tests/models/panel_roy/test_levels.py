@@ -12,7 +12,7 @@ import jaxroy as jr
 from jaxroy.models.panel_roy import equations, tuned
 from jaxroy.models.panel_roy.checks import check_level
 from jaxroy.models.panel_roy.coordinates import unpack
-from jaxroy.output.plots import build_chart
+from jaxroy.output.plots.building import build_chart
 from tests.checks import LIMIT, assert_agree, assert_recovers
 from tests.models import contract
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxroy as jr
-from jaxroy.output.plots import build_chart
+from jaxroy.output.plots.building import build_chart
 from tests.checks import LIMIT, assert_covers
 
 

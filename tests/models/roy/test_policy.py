@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxroy as jr
-from jaxroy.output.plots import build_chart
+from jaxroy.output.plots.building import build_chart
 from tests.models.roy.test_effects import point_fit, world  # noqa: F401
 
 QUICK = {"mte": [], "qte": [], "progress": False}

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxroy as jr
 from jaxroy.models.tobit import blocks, equations, latent
-from jaxroy.output.plots import build_chart
+from jaxroy.output.plots.building import build_chart
 from tests.checks import LIMIT, assert_agree, assert_recovers
 from tests.models import contract
 

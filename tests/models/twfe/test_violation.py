@@ -82,3 +82,28 @@ def test_a_steady_drift_under_staggered_adoption_is_allowed_by_one(effect, contr
     anchored = 0.2 * (table.time - table.cohort + 1)[(table.d == 1) & drifts & (table.time < 9 + controls)].mean()
     assert found.lower["att[M=1]"] == pytest.approx(min(found["mean"]["att"] - anchored, 0), abs=0.005)
     assert found.lower["att[M=0.9]"] == pytest.approx(found.lower["att[M=1]"] + 0.1 * anchored, abs=0.005)
+
+
+def test_smoothness_extends_the_last_slope_and_lets_it_bend():
+    found = jr.effects(bent(), smoothness=[0.05, 0.1], bound="event[1]")
+    for size in (0.05, 0.1):  # the last slope is 0.1, and two periods on it may have bent by 1 + 2 times the size
+        ends = found.loc[f"event[1,smoothness={size}]", ["lower", "upper"]].astype(float)
+        np.testing.assert_allclose(ends, [0.8 - 3 * size, 0.8 + 3 * size], atol=0.01)
+    assert found["mean"]["breakdown_smoothness"] == pytest.approx(0.8 / 3, abs=0.005)
+    assert "change its slope" in jr.plot(bent(), "violation", smoothness=[0, 0.1]).caption
+
+
+@pytest.mark.parametrize("effect", ["imputed", "doubly_robust", "saturated"])
+def test_a_line_is_removed_at_a_smoothness_of_zero_and_more_leads_make_it_surer(effect):
+    found = fit(adopters(0, 60, 60, 12, (9, 10), drift=0.3), effect=effect)
+    far, near = (jr.effects(found, smoothness=0, window=ends).loc["att[smoothness=0]"] for ends in (None, [-2, 9]))
+    assert far.lower < 1 < far.upper < jr.effects(found)["mean"]["att"] and far.sd <= near.sd
+
+
+def test_the_effect_to_bound_and_the_window_are_respected():
+    found = jr.effects(bent(), violation=1, bound="event[0]").loc["event[0,M=1]"]
+    assert (found.lower, found.upper) == pytest.approx((0.7, 1.3), abs=0.01)
+    near = jr.effects(bent(), violation=1, bound="event[0]", window=[-2, 1], balanced=True).loc["event[0,M=1]"]
+    assert (near.lower, near.upper) == pytest.approx((0.9, 1.1), abs=0.01)
+    with pytest.raises(jr.InputError, match="bound cannot be"):
+        jr.effects(bent(), violation=1, bound="event[9]")

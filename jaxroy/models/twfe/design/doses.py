@@ -29,7 +29,7 @@ def with_changes(request: Request, dose: str) -> Request:
 
 
 def read_dosed_sample(source: pd.DataFrame, request: Request) -> Sample:
-    """Without a unit's rows from when its dose has been on both sides of its first: their effect could have any sign."""
+    """Without a unit's rows from when its dose has been on both sides of its first, where no sign is right."""
     sample = read_sample(source if request.treatment in source else source.assign(**_derive(source, request)), request)
     units, periods, doses = sample.panel.units.codes, sample.panel.periods.codes, read_doses(sample, request)
     crossing = np.full(len(doses.first), np.inf)

@@ -178,9 +178,8 @@ def _identified(sample: Sample, request: Request) -> Sample:
     if spent.any():
         too_late = adoption.start + adoption.anticipation > sample.panel.steps[~spent][-1]
         rows = spent[periods.codes] | (adoption.treated & too_late[units.codes])
-        result = (
-            f"Dropped the {rows.sum():,} rows of periods with no {'never-' if request.never else 'un'}treated unit left"
-        )
+        kind = "never-treated" if request.never else "untreated"
+        result = f"Dropped the {rows.sum():,} rows of periods with no {kind} unit left"
         message = (
             f"{result} ({request.time} {named(periods, spent)}): their effects are not identified. Later adopters "
             "serve as controls."

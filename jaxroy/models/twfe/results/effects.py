@@ -67,6 +67,8 @@ def effects(
     table, span = views.averaged, read_window(model, window, balanced)
     after, saturated = table.time >= 0, model.options["effect"] != "dynamic"
     yield from _overall(model, table)
+    if table.onset:
+        yield table.average("att[with anticipation]", ~table.before, "also over the rows that anticipate the treatment")
     if span.balanced:
         same = span.of(views.pictured)
         yield same.average("att[balanced]", same.time >= 0, "over the window, of the cohorts seen throughout it")
@@ -105,7 +107,7 @@ def headline(model: TwfeModel, draws: Draws) -> Effect:
 def _overall(model: TwfeModel, table: Cells) -> Iterator[Effect]:
     att = table.average("att", table.time >= 0, model.info.estimator.note)
     if dose := model.info.mean_dose:
-        note = f"att over the mean change in the dose, {dose:.3g}: a unit's effect, then and in later periods"
+        note = f"the ATT over the mean change in the dose, {dose:.3g}, so it includes what a dose does in later periods"
         yield dataclasses.replace(att, name="att_per_dose", draws=att.draws / dose, note=note)
     yield att
 

@@ -1,4 +1,4 @@
-"""Sensitivity to parallel trends, by Rambachan and Roth's (2023) two restrictions on the gap between the untreated paths.
+"""Sensitivity to parallel trends, by Rambachan and Roth's (2023) two restrictions on the gap to them.
 
 Under relative magnitudes it may change, in each period from adoption on, by at most M times its largest change before.
 Under smoothness its slope may change by at most M in each period. In each draw either bounds an effect on both sides.
