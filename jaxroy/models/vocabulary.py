@@ -4,6 +4,7 @@ A name that is not here is printed as it is, under its meaning in the model's `D
 """
 
 import re
+from collections.abc import Collection
 
 ABBREVIATIONS = ("ate", "att", "atu", "late")  # which prose writes in capitals
 HEADINGS = {  # of the groups of rows such as event[0], event[1], ...
@@ -18,6 +19,8 @@ HEADINGS = {  # of the groups of rows such as event[0], event[1], ...
     "lqte": "Effect on a quantile, among compliers",
     "y0": "Expected outcome if untreated",
     "y1": "Expected outcome if treated",
+    "y": "Expected outcome, by alternative and choice",
+    "base_heterogeneity": "Base heterogeneity",
     "marginal": "Average marginal effects",
     "participation": "Effects on the chance of taking part",
     "amount": "Effects on the amount, among participants",
@@ -33,6 +36,7 @@ LABELS = {  # of single rows
     "breakdown": "Breakdown value of M",
     "breakdown_smoothness": "Breakdown value of smoothness",
     "att_per_dose": "ATT per unit of the dose",
+    "transitional_heterogeneity": "Transitional heterogeneity",
     "prte": "PRTE",
     "selection_bias": "Selection bias",
     "pretrend": "Mean gap before adoption",
@@ -51,12 +55,32 @@ EQUATIONS: dict[str, tuple[str, dict[str, str]]] = {
 UNTABULATED = ("effect",)  # parameters that the effects already average, as an event study does its cells
 DETAILED_DIMENSIONS = {"unit", "period", "unidentified_cell", "level"}  # in format 1, those of `Model.detail`
 _SPLITTING = {"by", "violation", "smoothness", "balanced"}  # the options of `effects` that add averages with brackets
-_NEVER_ZERO = re.compile(r"sigma\w*|nu|pool_sd|D|y[01]|share_gaining")
+_NEVER_ZERO = re.compile(r"sigma\w*|nu|pool_sd|D|y[01]?|share_gaining")
 
 
 def tabulated_groups(options: set[str]) -> tuple[str, ...]:
     """The groups of effects that a table shows unasked, when the effects have these options."""
-    return "y1", "y0", *("ate", "att", "atu", "att_difference") * bool(options & _SPLITTING), "event"
+    return (
+        "y1",
+        "y0",
+        "y",
+        "base_heterogeneity",
+        *("ate", "att", "atu", "att_difference") * bool(options & _SPLITTING),
+        "event",
+    )
+
+
+def expected_grid(names: Collection[str]) -> tuple[list[str], dict[str, list[str]]]:
+    """The columns of the table of expected outcomes, and by row the names of its entries. Empty if a fit has none."""
+    if "y1[d=1]" in names:
+        return ["If treated", "If untreated", "Effect"], {
+            "Treated": ["y1[d=1]", "y0[d=1]", "att"],
+            "Untreated": ["y1[d=0]", "y0[d=0]", "atu"],
+            "Heterogeneity": ["base_heterogeneity[y1]", "base_heterogeneity[y0]", "transitional_heterogeneity"],
+        }
+    choices = [found[1] for name in names if (found := re.fullmatch(r"y\[(.*),d=\1]", name))]
+    rows = {f"Chose {own}": [*(f"y[{other},d={own}]" for other in choices), f"att[{own}]"] for own in choices}
+    return [*(f"If {choice}" for choice in choices), "Effect"], rows
 
 
 def may_be_zero(stem: str) -> bool:

@@ -21,7 +21,7 @@ from jaxroy.inference.names import by_stem, match, split_name
 from jaxroy.models.charts import NothingToShow
 from jaxroy.models.parts.figures import percent
 from jaxroy.models.spec import Effect
-from jaxroy.models.vocabulary import EQUATIONS, UNTABULATED, may_be_zero, tabulated_groups
+from jaxroy.models.vocabulary import EQUATIONS, UNTABULATED, expected_grid, may_be_zero, tabulated_groups
 from jaxroy.output import markup, office
 from jaxroy.output.footer import footer
 from jaxroy.output.sheet import Row, Sheet
@@ -32,6 +32,7 @@ _TEXTS = {"markdown": markup.markdown, "latex": markup.latex, "html": markup.htm
 _FILES = {"word": office.word, "excel": office.excel}
 _SUFFIXES = {".md": "markdown", ".tex": "latex", ".html": "html", ".htm": "html", ".docx": "word", ".xlsx": "excel"}
 _NOT_WRITTEN = (".doc", ".rtf", ".odt", ".xls", ".ods", ".pdf", ".png")
+_Body = list[tuple[str, list[Row]]]
 _MOST_ROWS = 30  # under one name, unless it is asked for
 _STARS = (0.1, 0.05, 0.01)
 _NUMBERED = re.compile(r"[<>=\u2264\u2265 ]*(-?\d+(?:\.\d+)?)\D*")  # such as -3, <=-3 and 4+
@@ -45,6 +46,7 @@ def table(
     names: Any = None,
     labels: Mapping[str, str] | None = None,
     equations: str = "rows",
+    layout: str = "fits",
     uncertainty: str = "sd",
     level: float = 0.95,
     digits: int | None = None,
@@ -64,6 +66,8 @@ def table(
         labels: What to print in place of a name, a term or a column (such as "age"), a group's name (such as "beta1")
             or the label of a row at the foot.
         equations: "rows" stacks a fit's equations. "columns" sets them side by side, with a row for each term.
+        layout: "expected" gives one selection model's expected outcomes in place of all that: a row for each arm, and a
+            column for each potential outcome and for the effect.
         uncertainty: What goes under each estimate: "sd", or "interval" for the central one at `level`.
         level: The probability of the intervals.
         digits: Decimal places. The default suits each row's precision.
@@ -84,28 +88,15 @@ def table(
 
     outside = _star_levels(stars)
 
-    effects = _effects(fitted, level, outside, options)
-    parameters = [_estimates(tables.parameter_draws(fit), fit, level, outside) for fit in fitted]
-    found = [pd.concat(pair) for pair in zip(effects, parameters, strict=True)]
     terms = {key: text for fit in reversed(fitted) for key, text in wording.describe(fit.model).terms.items()}
     setter = Typesetter(labels, terms, uncertainty, level, digits, _legend(fitted, uncertainty, level, outside))
-    if names is None:
-        groups = _default_groups(effects, parameters, set(options), setter.legend)
+    if check_choice("layout", layout, ("fits", "expected")) == "expected":
+        titles, headings, body = _expected(_effects(fitted, level, outside, options | {"expected": True}), setter)
     else:
-        groups = list(by_stem(match(_merged([part.index for part in found]), names)).items())
-
-    headings: list[list[str]] = []
-    body: list[tuple[str, list[Row]]] = []
-    if wide:
-        headings, body, placed = _side_by_side(found, [name for _, members in groups for name in members], setter)
-        groups = [(stem, rest) for stem, members in groups if (rest := [n for n in members if n not in placed])]
-    for place, (stem, members) in enumerate(groups):
-        rows = [row for name in members for row in setter.rows(name, [_entry(part, name) for part in found])]
-        body.append((setter.heading(stem) or "Whole model" * (wide and not place), rows))
-    foot = footer(fitted, setter.notes)
-    setter.legend += [wording.capitalised(terms[row.label].rstrip(".")) + "." for row in foot if row.label in terms]
-    body.append(("", [row._replace(label=labels.get(row.label, row.label)) for row in foot]))
-    titles = [""] if wide and isinstance(fits, Fit) else list(columns)
+        effects = _effects(fitted, level, outside, options)
+        parameters = [_estimates(tables.parameter_draws(fit), fit, level, outside) for fit in fitted]
+        headings, body = _by_fit(fitted, effects, parameters, names, set(options), wide, setter)
+        titles = [""] if wide and isinstance(fits, Fit) else list(columns)
     legend, label = " ".join(dict.fromkeys(setter.legend)), target.stem if target else ""
     sheet = Sheet(titles, body, legend, list(setter.notes), str(caption or ""), headings, label)
 
@@ -116,6 +107,44 @@ def table(
     elif target:
         write_text(text, target)
     return text
+
+
+def _by_fit(
+    fits: list[Fit],
+    effects: list[pd.DataFrame],
+    parameters: list[pd.DataFrame],
+    names: Any,
+    options: set[str],
+    wide: bool,
+    setter: Typesetter,
+) -> tuple[list[list[str]], _Body]:
+    found = [pd.concat(pair) for pair in zip(effects, parameters, strict=True)]
+    if names is None:
+        groups = _default_groups(effects, parameters, options, setter.legend)
+    else:
+        groups = list(by_stem(match(_merged([part.index for part in found]), names)).items())
+    headings: list[list[str]] = []
+    body: _Body = []
+    if wide:
+        headings, body, placed = _side_by_side(found, [name for _, members in groups for name in members], setter)
+        groups = [(stem, rest) for stem, members in groups if (rest := [n for n in members if n not in placed])]
+    for place, (stem, members) in enumerate(groups):
+        rows = [row for name in members for row in setter.rows(name, [_entry(part, name) for part in found])]
+        body.append((setter.heading(stem) or "Whole model" * (wide and not place), rows))
+    foot, terms = footer(fits, setter.notes), setter.terms
+    setter.legend += [wording.capitalised(terms[row.label].rstrip(".")) + "." for row in foot if row.label in terms]
+    return headings, [*body, ("", [row._replace(label=setter.labels.get(row.label, row.label)) for row in foot])]
+
+
+def _expected(effects: list[pd.DataFrame], setter: Typesetter) -> tuple[list[str], list[list[str]], _Body]:
+    columns, grid = expected_grid(effects[0].index)
+    if len(effects) > 1 or not grid:
+        raise InputError('layout="expected" is the table of one fit of jr.roy.')
+    rows = []
+    for title, names in grid.items():
+        above, below = setter.rows(title, [_entry(effects[0], name) for name in names])
+        rows += [above._replace(symbol=False), below]
+    return [setter.labels.get(column, column) for column in columns], [], [("", rows)]
 
 
 def _format(asked: str | None, target: Path | None) -> str:
@@ -201,6 +230,7 @@ def _default_groups(
     for part in effects:
         own = by_stem(part.index)
         stems = dict.fromkeys(["" if "" in own else next(iter(own), ""), *tabulated_groups(options)])
+        stems |= {"ate": None} if "" not in own and "att" in stems else {}
         main.append([name for stem in stems for name in own.get(stem, [])])
     rest = [
         [name for name in part.index if split_name(name)[0] not in UNTABULATED or "[" not in name]
@@ -219,7 +249,7 @@ def _entry(part: pd.DataFrame, name: str) -> pd.Series | None:
 
 def _side_by_side(
     found: list[pd.DataFrame], names: list[str], setter: Typesetter
-) -> tuple[list[list[str]], list[tuple[str, list[Row]]], set[str]]:
+) -> tuple[list[list[str]], _Body, set[str]]:
     """Each fit's headings, the blocks that have a column for each equation, and the names that those hold."""
     wanted = by_stem(names)
     stems = [[stem for stem in EQUATIONS if stem in wanted and stem in by_stem(part.index)] for part in found]

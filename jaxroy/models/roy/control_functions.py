@@ -22,8 +22,10 @@ from jaxroy.models.spec import Draws, Effect, Equations, Lacks, Model, Results
 def build(sample: Sample, results: Results) -> Model[DesignFit, Info]:
     info, options, survey = sample.info, sample.options, robust_survey(sample.survey)
     given = priors.read_prior(options["prior"], prior_keys(info), {})
-    record = {} if info.complete.all() else {"progress": priors.progress_prior(given.get("progress"))}
+    known = info.complete.all() or info.progress is not None
+    record = {} if known else {"progress": priors.progress_prior(given.get("progress"))}
     settings = {name: options[name] for name in ("confounding", "flexible", "degree")}
+    settings["within"] = bool(options.get("mundlak"))
     progress = expected_progress(info, record)
     fit = fit_design(info.y, progress, info.designs, sample.table, survey, form=info.form, prior=given, **settings)
     names = ["doubly robust weighting"] * bool(fit.estimands)

@@ -6,7 +6,7 @@ from jaxroy.models.charts import Description
 from jaxroy.models.parts.linear import whiten
 from jaxroy.models.parts.selection.equation import response_names
 from jaxroy.models.parts.selection.figures import MOVE_TERMS, SHARED_TERMS
-from jaxroy.models.parts.selection.first_stage import choice_facts, no_selection
+from jaxroy.models.parts.selection.first_stage import choice_facts, falsification, no_selection
 from jaxroy.models.roy import effects, selection_bias
 from jaxroy.models.spec import Draws, Model
 
@@ -51,6 +51,8 @@ def describe(model: Model) -> Description:
         if model.options["confounding"]
         else "Selection is assumed to be unrelated to the outcome, given the covariates."
     )
+    if name := model.options.get("mundlak"):
+        selection += f" Each equation has the means of its terms by {name}, which take up lasting differences."
     words = f"{equations}{assumed}{_LINKS.get(family, '')} {selection}"
     if form == "selected":
         what = "The mean" if selection_bias.headline_name(model) == "mean" else "The selection bias in the mean"
@@ -74,10 +76,11 @@ def _of_the_means(model: Model) -> str:
 
 def facts(model: Model, draws: Draws) -> dict[str, str]:
     info = model.info
-    found = no_selection(draws) | choice_facts(
-        whiten(info.matrices[2])[0], info.covariates(), info.treated, model.survey
-    )
+    z, covariates = whiten(info.matrices[2])[0], info.covariates()
+    found = no_selection(draws) | choice_facts(z, covariates, info.treated, model.survey)
     if info.form == "selected":
         names = {"Untreated observations": "Unselected observations", "Treated observations": "Selected observations"}
         return {names.get(name, name): text for name, text in found.items()}
+    if model.options["confounding"]:
+        found = falsification(z, covariates, info.y, ~info.treated, model.survey) | found
     return found | ({} if info.complete.all() else {"Treated, but incomplete": f"{np.sum(~info.complete):,}"})

@@ -49,7 +49,8 @@ def effects(
         lqte: The levels of the compliers' quantile effects, which the plain call gives.
         progress: Adds each incomplete unit's progress ratio, under its id. It needs a likelihood.
         gains: Adds the share of units that gain from treatment, which the data do not identify.
-        expected: Adds the mean of each potential outcome in each arm: y1[d=1], y0[d=1], y1[d=0] and y0[d=0].
+        expected: Adds the mean of each potential outcome in each arm: y1[d=1], y0[d=1], y1[d=0] and y0[d=0];
+            their differences between the arms, base_heterogeneity; and att less atu, transitional_heterogeneity.
         policy: New values of instruments, by column, or a table of them: adds the policy-relevant effect, prte.
             A value is one for all rows, one for each, an expression such as "I(z + 1)", or a function of the column.
     """
@@ -112,6 +113,9 @@ def _averages(outcomes: Outcomes, means: Draws, rows: Places, group: str, cells:
         for j in (1, 0):
             cell = f"y{j}[d={d}" + f",{group}" * bool(group) + "]"
             expected.append(Effect(cell, means[name][j], note, in_outcome_units=False, needs="tail mean"))
+    gaps, within = means["att"] - means["atu"], f",{group}" * bool(group)
+    expected += [Effect(f"base_heterogeneity[y{j}{within}]", gaps[j], needs="tail mean") for j in (1, 0)]
+    expected.append(Effect(f"transitional_heterogeneity{brackets}", gaps[1] - gaps[0], needs="tail mean"))
     yield from map(outcomes.qualified, expected * cells)
 
 

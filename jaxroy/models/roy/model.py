@@ -5,16 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxroy.data.binary import as_binary
-from jaxroy.data.errors import InputError, name_rows
+from jaxroy.data.errors import InputError
 from jaxroy.data.files.read import read_table
-from jaxroy.data.formulas.design import Design, build_design, require_terms, response
-from jaxroy.data.formulas.formula import Equation
+from jaxroy.data.formulas.design import response
 from jaxroy.data.options import check_choice, check_count, check_flag, check_name
-from jaxroy.data.survey import SurveyOptions, check_survey
-from jaxroy.data.table import RowCount, complete_rows, select_columns
+from jaxroy.data.survey import check_survey
 from jaxroy.models.findings import Finding, noted
 from jaxroy.models.parts.data_checks import check_extremes, check_survey_design
 from jaxroy.models.parts.linear import least_squares, whiten
@@ -27,8 +23,10 @@ from jaxroy.models.parts.selection.estimator_choice import (
     require_instrument,
     robust_survey,
 )
-from jaxroy.models.roy import effects, estimators, results
+from jaxroy.models.roy import effects, estimators, households, results
+from jaxroy.models.roy.alternatives import model as alternatives
 from jaxroy.models.roy.format1 import from_format1
+from jaxroy.models.roy.rows import Roles, read_designs, read_progress, read_rows
 from jaxroy.models.roy.sample import Info, Sample
 from jaxroy.models.roy.simulate import simulate_roy
 from jaxroy.models.spec import Kind, Model
@@ -42,6 +40,9 @@ def roy(
     nu: float | str | None = None,
     complete: str | None = None,
     incomplete: str = "progress",
+    progress: str | None = None,
+    base: object = None,
+    mundlak: str | None = None,
     confounding: bool = True,
     id: str | None = None,
     prior: str | Mapping[str, Any] | None = None,
@@ -70,6 +71,10 @@ def roy(
         complete: A yes-or-no column that says whether a treated unit's treatment has finished.
         incomplete: How an unfinished unit enters: "progress" (y is part of the way from y0 to y1) or "bracket"
             (y lies between them), which names Miyawaki's (2012) likelihood.
+        progress: Or a column with each treated unit's known share of the treatment, from 0 to 1.
+        base: For a choice among three or more, the alternative against which the others' effects are measured.
+        mundlak: For a panel in which the choice changes, the column that names the households. Every equation gains
+            their means of the terms, and the intervals are clustered by them.
         confounding: False assumes that the covariates account for all selection, so no instrument is needed.
         id: A column that names the units in the results. The default is the table's index.
         prior: "miyawaki", or a table with any of beta, beta0, beta1, gamma, omega, phi, nu and progress.
@@ -93,17 +98,37 @@ def roy(
     confounding, keep = check_flag("confounding", confounding), check_choice("ties", ties, ("auto", "keep")) == "keep"
     common, flexible = check_flag("common", common), check_flag("flexible", flexible)
     bracket = check_choice("incomplete", incomplete, ("progress", "bracket")) == "bracket"
-    complete = None if complete is None else check_name("complete", complete)
-    id = None if id is None else check_name("id", id)
+    given = zip(Roles._fields, (complete, progress, id, mundlak), strict=True)
+    roles = Roles(*(None if name is None else check_name(role, name) for role, name in given))
     nodes = None if nodes is None else check_count("nodes", nodes, 2, 1024)
     naming = {f'family="{family}"': family in ("probit", "poisson"), 'incomplete="bracket"': bracket}
     named = choose_estimator(errors, nu, degree, prior, naming | {'ties="keep"': keep, "nodes": nodes is not None})
-    sampling = check_survey(weights, cluster, robust, strata)
+    sampling = check_survey(weights, roles.mundlak if cluster is None else cluster, robust, strata)
+    if roles.progress and (roles.complete or named.likelihood):
+        raise InputError("Known progress needs no complete column and has no likelihood. Leave those out, or progress.")
+    options: dict[str, Any] = {"outcome": outcome, "selection": selection, **named._asdict(), "flexible": flexible}
+    options |= {**roles._asdict(), "base": base, "incomplete": incomplete, "confounding": confounding, "prior": prior}
+    options |= {
+        "nodes": nodes,
+        "family": family,
+        "common": common,
+        "ties": ties,
+        "encoding": encoding,
+        **vars(sampling),
+    }
 
     notes: list[str] = []
     source = read_table(data, encoding=encoding)
     formulas = parse_equations(outcome, selection)
-    table, counts, treated, finished = _used_rows(source, formulas, complete, id, sampling, notes)
+    if base is not None:
+        alternatives.refuse_unused(options, formulas)
+    table, counts = read_rows(source, formulas, roles, sampling, notes)
+    if roles.mundlak and not confounding:
+        kept, counts = households.changers(table, counts, roles.mundlak, response(formulas[2], table).to_numpy(), notes)
+        table = table[kept]
+    if base is not None:
+        return alternatives.build(source, table, counts, formulas, sampling, options, notes)
+    treated, finished, shares = read_progress(table, formulas[2], roles, counts)
     survey, unfinished, name = sampling.read(table, notes), not finished.all(), formulas[0].response_name
     if common and formulas[0].text != formulas[1].text:
         raise InputError("With common=True both arms have one equation, so outcome must be one formula.")
@@ -115,7 +140,8 @@ def roy(
         )
     obstacle = _linear_only(prior, common, unfinished, keep and family == "auto")
     y, family, estimator = estimators.read_outcome(formulas[0], table, named, family, obstacle, notes)
-    info = Info(_designs(formulas, table, notes), "common" if common else "separate", y, treated, finished)
+    table, designs = read_designs(table, formulas, roles.mundlak, confounding, notes)
+    info = Info(designs, "common" if common else "separate", y, treated, finished, progress=shares)
     if errors == "auto" and confounding and not named.likelihood:
         require_instrument(instrument_names(info.designs, table))
 
@@ -135,16 +161,7 @@ def roy(
     findings += [*_arm_findings(info, bracket), *found]
     del z, covariates
 
-    options: dict[str, Any] = {"outcome": outcome, "selection": selection, **estimator._asdict(), "flexible": flexible}
-    options |= {"complete": complete, "incomplete": incomplete, "confounding": confounding, "id": id, "prior": prior}
-    options |= {
-        "nodes": nodes,
-        "family": family,
-        "common": common,
-        "ties": ties,
-        "encoding": encoding,
-        **vars(sampling),
-    }
+    options |= {**estimator._asdict(), "family": family}
     info = dataclasses.replace(info, identified=identified)
     return estimators.build(Sample("roy", options, source, table, counts, survey, info, findings), results.ROY, named)
 
@@ -156,49 +173,12 @@ def _linear_only(prior: object, common: bool, unfinished: bool, keep: bool) -> s
     return "An incomplete treatment" if unfinished else 'ties="keep"' * keep
 
 
-def _used_rows(
-    source: pd.DataFrame,
-    formulas: Sequence[Equation],
-    complete: str | None,
-    id: str | None,
-    sampling: SurveyOptions,
-    notes: list[str],
-) -> tuple[pd.DataFrame, RowCount, np.ndarray, np.ndarray]:
-    """The table, its row counts, who is treated, and whose outcome is that of a finished state."""
-    needed = [*(name for equation in formulas for name in equation.columns), *([id] if id else [])]
-    # Their gaps drop no row here: completion means nothing for the untreated, and a survey's gaps are refused.
-    optional = [name for name in (complete, *sampling.columns) if name and name not in needed]
-    table, counts = complete_rows(select_columns(source, needed + optional), notes, optional)
-    table, counts = sampling.drop_weightless(table, counts, notes)
-    treated = as_binary(response(formulas[2], table))
-    finished = np.ones(len(table), dtype=bool)
-    if complete:
-        if (unknown := treated & table[complete].isna().to_numpy()).any():
-            notes.append(f"Dropped {unknown.sum():,} treated rows with missing values ({complete}: {unknown.sum():,}).")
-            table, treated, finished = table[~unknown], treated[~unknown], finished[~unknown]
-            counts = RowCount(counts.given, len(table), {**counts.reasons, complete: int(unknown.sum())})
-        finished[treated] = as_binary(table[complete][treated], "completion column")
-    checks.check_arms(treated, formulas[2].response_name, counts=counts)
-    if id and (repeated := table[id].duplicated(keep=False).to_numpy()).any():
-        raise InputError(
-            f"The id column {id} must name each row once, but repeats in {name_rows(table.index[repeated])}."
-        )
-    return table, counts, treated, finished
-
-
-def _designs(formulas: Sequence[Equation], table: pd.DataFrame, notes: list[str]) -> tuple[Design, Design, Design]:
-    first = build_design(formulas[0], table, notes)
-    second = first if formulas[0] is formulas[1] else build_design(formulas[1], table, notes)
-    require_terms(designs := (first, second, build_design(formulas[2], table, notes)))
-    return designs
-
-
 def _arm_findings(info: Info, bracket: bool) -> Iterator[Finding]:
     for arm, design in enumerate(info.designs[:2] if info.form == "separate" else ()):
         yield from checks.one_arm_findings(
             design.matrix[info.treated == arm], design.names, ("untreated", "treated")[arm]
         )
-    if not (share := np.mean(info.complete[info.treated])):
+    if not (share := np.mean(info.complete[info.treated])) and info.progress is None:
         message = "No treated unit is complete, so the size of the effect rests on the assumed progress of the others."
         yield Finding(
             checks.SELECTION, "warning", "No treatment is complete", "Compare other priors on progress", message

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.formulas.design import encode
+from jaxroy.models.roy.households import with_fitted_means
 from jaxroy.models.roy.sample import observations, outcomes_of
 from jaxroy.models.spec import Draws, Model, Predictions, row_blocks
 
@@ -18,6 +19,7 @@ def predict(model: Model, draws: Draws, table: pd.DataFrame | None, rng: np.rand
         raise InputError(f'{model.equations.no_likelihood} Or use kind="mean".')
     outcomes, selected = outcomes_of(model, draws), model.info.form == "selected"
     index = observations(model) if table is None else table.index
+    table = None if table is None else with_fitted_means(model, table)
     matrices = model.info.matrices if table is None else [encode(design, table) for design in model.info.designs]
     if rng is not None:
         from jaxroy.models.roy.likelihood.replicates import outcome_drawer

@@ -60,6 +60,7 @@ class Info:
     treated: np.ndarray
     complete: np.ndarray  # false only for the treated whose treatment is unfinished
     identified: str = ""  # under one-sided take-up, the one average that the instrument identifies: "att" or "atu"
+    progress: np.ndarray | None = None  # each row's share of the treatment, if it is known
     # The rest is the estimator's.
     outcomes: Callable[[Model, Draws], Outcomes] = None  # type: ignore[assignment]
     bases: tuple[Basis, ...] = ()  # of each equation, and then of selection
@@ -120,5 +121,7 @@ def unit_labels(model: Model, places: np.ndarray | slice) -> list[str]:
 
 def expected_progress(info: Info, prior: dict[str, Any]) -> np.ndarray:
     """The mean share of y_1 in each row's outcome: 0 or 1, unless its treatment is incomplete."""
+    if info.progress is not None:
+        return info.progress
     law = prior.get("progress", {"a": 1.0, "b": 1.0})
     return info.treated * np.where(info.complete, 1.0, law["a"] / (law["a"] + law["b"]))

@@ -1,4 +1,4 @@
-"""The simulators. Each table follows a likelihood, which its attrs["model"] names through nu."""
+"""The simulators. Where a table follows a likelihood, its attrs["model"] names that through nu."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from jaxroy.data.options import check_choice, check_count, check_flag, check_num
 from jaxroy.models.parts.design_based.control_functions import Form
 from jaxroy.models.parts.selection.equation import simulated_choices
 from jaxroy.models.parts.survey_design import survey_design
+from jaxroy.models.roy import simulate_designs
 
 
 def simulate_roy(
@@ -36,6 +37,9 @@ def simulate_roy(
     skew: float = 0.0,
     heteroskedastic: float = 0.0,
     curve: float = 0.0,
+    known_progress: bool = False,
+    alternatives: int = 2,
+    periods: int | None = None,
 ) -> pd.DataFrame:
     """A table with id, y, d, complete, covariates x1, x2, ..., the instrument z, and the potential outcomes y0 and y1.
 
@@ -58,12 +62,22 @@ def simulate_roy(
         skew: The skewness of each outcome's noise given the selection error, which then has a gamma law.
         heteroskedastic: The slope in x1 of the log of that noise's SD.
         curve: Adds curve (u^2 - 1) to the treated outcome, which bends the MTE.
+        known_progress: Adds the column `progress`, with the shares that `incomplete` leaves.
+        alternatives: Above 2, d is a choice among so many. It takes n, ate, instrument and the survey's settings.
+        periods: Makes it a panel of n households, whose choice changes. It takes ate and instrument.
     """
+    rng, n = np.random.default_rng(seed), check_count("n", n, 2, 10_000_000)
+    sizes = check_number("ate", ate), check_number("instrument", instrument)
+    if periods is not None:
+        return simulate_designs.households(rng, n, periods, *sizes)
+    if alternatives != 2:
+        return simulate_designs.among_several(
+            rng, survey_design(n, informative, clusters, shared), alternatives, *sizes
+        )
     from jaxroy.models.parts.errors import known_law
     from jaxroy.models.roy.linear import simulate as linear
     from jaxroy.models.roy.switching import simulate as switching
 
-    rng = np.random.default_rng(seed)
     law, linear_arms = known_law(nu), not check_flag("common", common) and family == "linear"
     if not linear_arms and (
         incomplete or skew or heteroskedastic or curve or design != "standard" or rho01 is not None
@@ -73,12 +87,13 @@ def simulate_roy(
         )
     if check_choice("design", design, ("standard", "miyawaki")) == "miyawaki":
         return linear.miyawaki(rng, law)
-    n, share = check_count("n", n, 2, 10_000_000), check_number("incomplete", incomplete, -1e-12, 1 + 1e-12)
-    survey, ate = survey_design(n, informative, clusters, shared), check_number("ate", ate)
+    share = check_number("incomplete", incomplete, -1e-12, 1 + 1e-12)
+    survey = survey_design(n, informative, clusters, shared)
     choices = simulated_choices(rng, survey, covariates, intercept, instrument)
     if linear_arms:
         errors, shapes = (sigma, rho, rho01), (skew, heteroskedastic, curve)
-        return linear.simulate(rng, law, survey, choices, ate, errors, shapes, share, progress)
+        table = linear.simulate(rng, law, survey, choices, ate, errors, shapes, share, progress)
+        return simulate_designs.with_known_progress(table) if check_flag("known_progress", known_progress) else table
     sigma, rho = (np.ravel(pair)[:1].tolist() if common else pair for pair in (sigma, rho))
     form: Form = "common" if common else "separate"
     table = switching.simulate(rng, form, family, survey, choices, ate, sigma, rho, nu)

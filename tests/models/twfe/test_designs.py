@@ -186,7 +186,8 @@ def test_a_synthetic_control_finds_its_donors_and_shows_its_path():
         list(weights.index[:2]) == ["1", "2"] and weights["21"].sum() == pytest.approx(1) and weights.min().min() >= 0
     )
     assert sum(weights.attrs["periods"]["21"].values()) == pytest.approx(1)
-    assert jr.effects(found)["mean"]["att"] == pytest.approx(2, abs=0.5)
+    att, plain = (jr.effects(each).loc["att"] for each in (found, fit(table)))
+    assert att.lower < 2 < att.upper and att.sd < 0.7 * plain.sd
     assert jr.checks(found).state["Fit before adoption"] == "passed" and "Pre-trends" not in jr.checks(found).index
     np.testing.assert_allclose(jr.plot(found, "counterfactual").axes[0].lines[-1].get_ydata(), table.y[:25])
     wild = table.assign(y=table.y + 8 * (table.unit == 0) * np.sin(table.time))

@@ -91,9 +91,9 @@ class TwoGroups(NamedTuple):
 
     def contrasts(self, outcomes: np.ndarray, weights: np.ndarray) -> Contrasts:
         """Group 1 less group 0. `weights` are the survey's, and zero outside the rows wanted."""
-        return _under_design(self.survey, functools.partial(self._contrasts, outcomes, weights))
+        return _under_design(self.survey, functools.partial(self.one_way, outcomes, weights))
 
-    def _contrasts(self, outcomes: np.ndarray, weights: np.ndarray, survey: Survey) -> Contrasts:
+    def one_way(self, outcomes: np.ndarray, weights: np.ndarray, survey: Survey) -> Contrasts:
         (x, precision), (clusters, count) = self.controls, _clusters(survey)
         shares = np.bincount(self.group, weights, 2) / weights.sum()
         estimates, influences, unseen, df, loadings = [], [], [], [], np.zeros(len(x))
@@ -140,9 +140,9 @@ class Slope(NamedTuple):
     survey: Survey
 
     def contrasts(self, outcomes: np.ndarray, weights: np.ndarray) -> Contrasts:
-        return _under_design(self.survey, functools.partial(self._contrasts, outcomes, weights))
+        return _under_design(self.survey, functools.partial(self.one_way, outcomes, weights))
 
-    def _contrasts(self, outcomes: np.ndarray, weights: np.ndarray, survey: Survey) -> Contrasts:
+    def one_way(self, outcomes: np.ndarray, weights: np.ndarray, survey: Survey) -> Contrasts:
         (x, precision), (clusters, count), rows = self.controls, _clusters(survey), np.flatnonzero(weights)
         design, precision = np.column_stack([self.moved, x])[rows], np.append(1e-9, precision)
         found = combination(

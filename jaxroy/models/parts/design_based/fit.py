@@ -161,10 +161,12 @@ def fit_design(
     form: Form = "separate",
     prior: Mapping[str, Any] | None = None,
     choice_shares: np.ndarray | None = None,
+    within: bool = False,
 ) -> DesignFit:
     """`designs` are those of arm 0, arm 1 and selection, each with a row for each of the table's.
 
-    `y` is NaN where it is unseen. The other arguments are those of `fit_control_functions`.
+    `y` is NaN where it is unseen. `within` says that the covariates hold households' means of the instruments, given
+    which a household that is always offered has no counterpart to weight. The other arguments are those of `fit_control_functions`.
     """
     treated, instruments = progress > 0, instrument_names(designs, table) if confounding else []
     columns, seen = sort_columns(designs, instruments), np.where(np.isnan(y), np.nanmean(y), y)
@@ -177,7 +179,7 @@ def fit_design(
     shown, bounds = np.nan_to_num(y), outcome_bounds(y)
     if confounding and (form == "selected" or not instruments):
         return DesignFit(shown, progress, survey, tuple(instruments), (), bounds, control, None, None)
-    design, estimands = fit_contrast(designs, table, treated, survey, instruments, columns, expansion or False)
+    design, estimands = fit_contrast(designs, table, treated, survey, instruments, columns, expansion or False, within)
     found = compliers(design, shown, progress, survey.weights)
     return DesignFit(shown, progress, survey, tuple(instruments), estimands, bounds, control, design, found)
 
@@ -190,6 +192,7 @@ def fit_contrast(
     instruments: Sequence[str],
     columns: Columns,
     flexible: Expansion | bool,
+    within: bool = False,
 ) -> tuple[TwoGroups | Slope, tuple[str, ...]]:
     """What is contrasted, and the effects that it identifies, with the headline first."""
     covariates = columns.covariates([design.matrix for design in designs[:3]])
@@ -200,6 +203,6 @@ def fit_contrast(
     given = controls(covariates, flexible.at(covariates), survey.weights)
     if not instruments:
         return two_groups(treated, given, survey), ("att", "atu")
-    if len(instruments) > 1 or (offered := offer_of(table[instruments[0]], treated, survey.weights)) is None:
+    if within or len(instruments) > 1 or (offered := offer_of(table[instruments[0]], treated, survey.weights)) is None:
         return slope(designs[2].matrix[:, columns.excluded], treated, given, survey), ("late",)
     return two_groups(offered, given, survey), (*one_sided(offered, treated, survey.weights), "late")

@@ -10,7 +10,12 @@ from jaxroy.models.charts import TREATED, UNTREATED, Chart, Cloud, Layer, Marks,
 from jaxroy.models.parts.figures import Posterior, evenly, histogram, ribbon, spread
 from jaxroy.models.parts.selection.equation import common_support, response_names
 from jaxroy.models.parts.selection.estimator_choice import NAMING
-from jaxroy.models.parts.selection.first_stage import NO_SELECTION, NO_SELECTION_LEGEND
+from jaxroy.models.parts.selection.first_stage import (
+    FALSIFICATION,
+    FALSIFICATION_LEGEND,
+    NO_SELECTION,
+    NO_SELECTION_LEGEND,
+)
 from jaxroy.models.parts.selection.policy import Policy, instrument_move, mte_weights, policy_move
 from jaxroy.models.spec import Model
 from jaxroy.numerics.arrays import Array
@@ -40,10 +45,13 @@ SHARED_TERMS = {
     "flexible": "the shrunk coefficients of the added curves and interactions",
     "identified": "the doubly robust mean of each potential outcome",
     NO_SELECTION: NO_SELECTION_LEGEND,
+    FALSIFICATION: FALSIFICATION_LEGEND,
 }
 MOVE_TERMS = {
     "y0": "the mean untreated outcome among those with this treatment",
     "y1": "the mean treated outcome among those with this treatment",
+    "base_heterogeneity": "how far the treated's mean of this potential outcome exceeds the untreated's",
+    "transitional_heterogeneity": "how much more the treated gain than the untreated would",
     "prte": "the policy's effect on the outcome, per net unit that it brings into treatment",
     "policy_outcome": "the policy's change in the mean outcome",
     "policy_takeup": "the policy's change in the share treated",

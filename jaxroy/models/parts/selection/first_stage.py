@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from scipy.special import fdtrc
 
 from jaxroy.data.survey import Survey
 from jaxroy.models.spec import Draws
@@ -13,6 +14,27 @@ NO_SELECTION_LEGEND = (
     "No selection means that the outcomes' errors are unrelated to the choice; p is the posterior probability "
     "outside the credible ellipse through that point."
 )
+FALSIFICATION = "Falsification F (p)"
+FALSIFICATION_LEGEND = (
+    "The falsification test is of the instruments in a regression of the untreated rows' outcome. Selection alone can "
+    "make it reject, so it does not show that an instrument is invalid"
+)
+
+
+def falsification(
+    z: np.ndarray, covariates: np.ndarray, y: np.ndarray, rows: np.ndarray, survey: Survey
+) -> dict[str, str]:
+    """Di Falco, Veronesi and Yesuf's (2011), on these `rows`, for `Results.facts`."""
+    survey, z, covariates = survey.take(rows), z[rows], covariates[rows]
+    if (
+        not np.ptp(y[rows])
+        or (f := first_stage_f(z, covariates, y[rows] / y[rows].std(), survey)) is None
+        or np.isnan(f)
+    ):
+        return {}
+    whole, own = (_orthonormal(columns).shape[1] for columns in (np.hstack([covariates, z]), covariates))
+    df = len(z) - whole if survey.clusters is None or not survey.robust else survey.clusters.max()
+    return {FALSIFICATION: f"{f:,.2f} ({fdtrc(whole - own, df, f):.3f})"} if df > 0 else {}
 
 
 def first_stage_f(z: Array, covariates: Array, treated: Array, survey: Survey | None = None) -> float | None:

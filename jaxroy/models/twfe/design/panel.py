@@ -105,6 +105,15 @@ def read_sample(source: pd.DataFrame, request: Request) -> Sample:
         table, dates, undated = _date_adoption(source, given, used, table, unit, time, treatment)
 
     panel = _place(table, request, dates, notes)
+    if (
+        request.anticipation
+        and panel.in_force.any()
+        and not (panel.in_force & (panel.adoption.first > 0)[panel.units.codes]).any()
+    ):
+        raise InputError(
+            f"With anticipation={request.anticipation}, no unit has both a treated row and a row before it begins to "
+            "respond. Lower it, or add earlier periods."
+        )
     findings = noted(notes) + (_check_cohorts(table[cohort], panel) if cohort else [])
     _check_contrast(panel, request)
     sample = _identified(Sample(table, counts, panel, tuple(findings), np.flatnonzero(used)), request)
@@ -264,11 +273,6 @@ def _check_size(units: Coding, periods: Coding, unit: str, time: str) -> None:
 def _check_contrast(panel: Panel, request: Request) -> None:
     """Some unit must be seen both with the treatment and without it."""
     source, treated, units = request.treatment or request.cohort, panel.adoption.treated, panel.units.codes
-    if request.anticipation and treated.any() and not (panel.in_force & (panel.adoption.first > 0)[units]).any():
-        raise InputError(
-            f"With anticipation={request.anticipation}, no unit has both a treated row and a row before it begins to "
-            "respond. Lower it, or add earlier periods."
-        )
     if treated.all():
         raise InputError(f"By {source}, every row is treated. An effect needs untreated rows to compare with.")
     if not treated.any():

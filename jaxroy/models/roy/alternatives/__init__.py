@@ -1,0 +1,1 @@
+"""A choice among three or more: the multinomial switching regression."""
