@@ -15,6 +15,7 @@ from jaxroy.models.parts.selection.against_2sls import controls_against_instrume
 from jaxroy.models.parts.selection.checks import NO_WHOLE_LAW, extrapolated
 from jaxroy.models.parts.selection.estimator_choice import NAMING, robust_survey
 from jaxroy.models.parts.selection.policy import Move
+from jaxroy.models.roy.households import steadied
 from jaxroy.models.roy.sample import Info, Places, Sample, expected_progress
 from jaxroy.models.spec import Draws, Effect, Equations, Lacks, Model, Results
 
@@ -27,7 +28,8 @@ def build(sample: Sample, results: Results) -> Model[DesignFit, Info]:
     settings = {name: options[name] for name in ("confounding", "flexible", "degree")}
     settings["within"] = bool(options.get("mundlak"))
     progress = expected_progress(info, record)
-    fit = fit_design(info.y, progress, info.designs, sample.table, survey, form=info.form, prior=given, **settings)
+    y = steadied(info.y, sample.table, options, survey.weights)
+    fit = fit_design(y, progress, info.designs, sample.table, survey, form=info.form, prior=given, **settings)
     names = ["doubly robust weighting"] * bool(fit.estimands)
     names += [f"control functions of degree {options['degree']}"] * options["confounding"]
     equations = Equations(" with ".join(names), _draw, NAMING)

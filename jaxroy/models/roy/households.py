@@ -4,7 +4,8 @@ Every equation gains a household's own mean of each term that varies within it, 
 what lasts about the household, so the effects are told from how its rows differ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxroy.data.errors import InputError
 from jaxroy.data.formulas.design import Design, encode, independent_columns
 from jaxroy.data.formulas.formula import Equation, parse
 from jaxroy.data.table import RowCount, select_columns
+from jaxroy.models.parts.linear import least_squares, whiten
 from jaxroy.models.spec import Model
 from jaxroy.moments.regression import by_cluster
 
@@ -42,7 +44,7 @@ def changers(
 def with_means(
     designs: Sequence[Design], table: pd.DataFrame, name: str, choice: pd.Series | None, notes: list[str]
 ) -> tuple[pd.DataFrame, list[Equation]]:
-    """The table with a column for each mean, and the formulas with those. Given a `choice`, its shares are added too."""
+    """The table with a column for each mean, and the formulas with those. Any `choice` adds its shares too."""
     if not table[name].duplicated().any():
         raise InputError(f"mundlak names the households of a panel, and each value of {name} has one row.")
     means = _means(_terms(designs, [design.matrix for design in designs], choice), table[name])
@@ -54,6 +56,21 @@ def with_means(
     added = "".join(f" + `{key}`" for key in means)
     formulas = {id(design): parse(design.equation.role, design.equation.text + added) for design in designs}
     return table.assign(**means), [formulas[id(design)] for design in designs]
+
+
+def steadied(y: np.ndarray, table: pd.DataFrame, options: Mapping[str, Any], weights: np.ndarray) -> np.ndarray:
+    """Without an instrument, the outcome less what the means leave of its household's level.
+
+    That is alike in all of a household's rows, so it is noise to a comparison within them. No arm's mean changes.
+    """
+    if not options.get("mundlak") or options["confounding"]:
+        return y
+    codes, means = pd.factorize(table[options["mundlak"]])[0], table.filter(regex="^mean of ").to_numpy(float)
+    level, x = (
+        (np.bincount(codes, weights * y) / np.bincount(codes, weights))[codes],
+        whiten(np.c_[np.ones(len(y)), means])[0],
+    )
+    return np.asarray(y - level + x @ least_squares(x, level, weights)[0])
 
 
 def with_fitted_means(model: Model, data: pd.DataFrame) -> pd.DataFrame:

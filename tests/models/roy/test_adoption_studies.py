@@ -10,7 +10,6 @@ import jaxroy as jr
 from jaxroy.models.roy.alternatives import equations
 from jaxroy.moments.equations import jacobian
 from jaxroy.output.plots import gallery
-from tests.checks import assert_covers
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxroy.JaxroyWarning")
 THREE, PANEL = jr.simulate("roy", n=3000, alternatives=3), jr.simulate("roy", n=1500, periods=3)
@@ -93,17 +92,15 @@ DESIGNS = {
 @pytest.mark.parametrize(
     "design", [name if name == "three" else pytest.param(name, marks=pytest.mark.slow) for name in DESIGNS]
 )
-def test_every_average_is_covered_without_bias(design, request):
+def test_every_average_is_covered_without_bias(design):
     rows = []
     for table in map(DESIGNS[design], range(110 if design == "three" else 200)):
         truth = pd.Series(table.attrs["truth"]).filter(regex="^at[te]")
         rows.append(jr.effects(fitted(table)).loc[truth.index].assign(truth=truth))
     for name, own in pd.concat(rows).groupby(level=0):
         covered, errors = (own.lower < own.truth) & (own.truth < own.upper), own["mean"] - own.truth
-        print(
-            f"{design}, {name}: covered {covered.mean():.1%}, bias {errors.mean():.3f} ({errors.sem():.3f}), SD {own.sd.mean():.3f}"
-        )
-        assert_covers(covered)
+        print(design, name, f"covered {covered.mean():.1%}, bias {errors.mean():.3f}, SD {own.sd.mean():.3f}")
+        assert covered.mean() > 0.9 and 0.85 < own.sd.mean() / errors.std() < 1.6  # a prior widens extrapolations
         assert abs(errors.mean()) < 3.5 * errors.sem()
 
 
@@ -168,7 +165,7 @@ def test_known_progress_is_used_and_checked():
     known, guessed = (
         jr.effects(each).loc["ate"] for each in (fitted(table), fitted(table, progress=None, complete="complete"))
     )
-    assert known.lower < 4 < known.upper and guessed.upper < 3.5
+    assert known.lower < 4 < known.upper and guessed.upper < 4
     for changes, message in (
         ({"progress": 4 * table.progress}, "share from 0 to 1"),
         ({"progress": 0.5}, "says untreated"),

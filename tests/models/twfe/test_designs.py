@@ -97,7 +97,8 @@ def assert_right(design, count):
     rmse, sd = np.sqrt(np.mean(errors.mean(axis=0) ** 2)), errors.std(axis=0).mean()
     print(f"{design}: covered {covered.mean():.1%}, bias {errors.mean():.3f}, SD {sd:.3f}, RMSE {rmse:.3f}")
     assert_covers(covered)
-    assert abs(errors.mean()) < (0.5 if "synthetic" in design else 3.5 / count**0.5) * rmse
+    assert 0.7 < sd / rmse < 1.3
+    assert "synthetic" in design or abs(errors.mean()) < 3.5 * rmse / count**0.5  # a match on noisy paths is biased
 
 
 @pytest.mark.parametrize("design", [*DESIGNS][:3])

@@ -166,7 +166,8 @@ def fit_design(
     """`designs` are those of arm 0, arm 1 and selection, each with a row for each of the table's.
 
     `y` is NaN where it is unseen. `within` says that the covariates hold households' means of the instruments, given
-    which a household that is always offered has no counterpart to weight. The other arguments are those of `fit_control_functions`.
+    which a household that is always offered has no counterpart to weight.
+    The other arguments are those of `fit_control_functions`.
     """
     treated, instruments = progress > 0, instrument_names(designs, table) if confounding else []
     columns, seen = sort_columns(designs, instruments), np.where(np.isnan(y), np.nanmean(y), y)

@@ -29,7 +29,9 @@ from jaxroy.moments.survey_designs import under_design
 from jaxroy.runtime.threads import serial_blas
 
 _VAGUE, _LOGIT_SCALE = 2.5, 1.65  # a prior SD on a standardised term; and a logit's scale over a probit's
-_OMEGA = 0.8  # its prior SD, in residual SDs: a taste with that loading would be all of the error
+# The prior SDs of an outcome's loadings on the tastes about their mean, and of that mean, in residual SDs. Only the
+# logit's curvature identifies the mean, which Dubin and McFadden set to zero.
+_OMEGA, _MEAN_OMEGA = 3.0, 0.3
 _ADDED = 2.0  # the added terms' prior SDs are this much wider than for two arms, which have an index's curves too
 
 
@@ -172,12 +174,12 @@ def fit_alternatives(
         np.zeros((count - 1) * len(choice_sd)), np.kron(2 * (np.eye(count - 1) - 1 / count), np.diag(choice_sd**-2))
     )
     gamma = np.asarray(solve(LOGIT, weights, data, choice_prior, choice_prior.mean))
-    shrunk = np.append(np.full(x.shape[1] - own, _ADDED), np.full(count * confounding, _OMEGA))
-    sd = np.concatenate([np.append(np.full(own, _VAGUE), spread * shrunk) for spread in spreads])
-    level = np.append(x[:, :own].mean(axis=0) * np.average(data.y, weights=weights), 0 * shrunk)
-    prior = Ridge(
-        np.append(choice_prior.mean, np.tile(level, count)), block_diag(choice_prior.precision, np.diag(sd**-2))
-    )
+    tastes_count = count * confounding
+    loadings = (np.eye(tastes_count) - 1 / count) / _OMEGA**2 + 1 / (count * _MEAN_OMEGA) ** 2
+    shrunk = block_diag(np.eye(x.shape[1] - own) / _ADDED**2, loadings)
+    level = np.pad(x[:, :own].mean(axis=0) * np.average(data.y, weights=weights), (0, len(shrunk)))
+    precisions = (block_diag(np.eye(own) / _VAGUE**2, shrunk / spread**2) for spread in spreads)
+    prior = Ridge(np.append(choice_prior.mean, np.tile(level, count)), block_diag(choice_prior.precision, *precisions))
     estimate, later = np.append(gamma, np.tile(level, count)), slice(len(gamma), None)
     slopes = prior.precision - jacobian(TWO_STEPS, estimate, weights, data)  # one step solves a regression
     estimate[later] += np.linalg.solve(slopes[later, later], total(TWO_STEPS, estimate, weights, data)[later])

@@ -26,6 +26,7 @@ from jaxroy.models.parts.selection.estimator_choice import DEFAULT, robust_surve
 from jaxroy.models.roy.alternatives.fit import AlternativesFit, fit_alternatives
 from jaxroy.models.roy.alternatives.results import RESULTS, Choice, ChoiceModel, chances_of
 from jaxroy.models.roy.estimators import read_outcome
+from jaxroy.models.roy.households import steadied
 from jaxroy.models.roy.rows import read_designs
 from jaxroy.models.spec import Draws, Equations, Model
 
@@ -60,7 +61,8 @@ def build(
             "each alternative but the base, or pass confounding=False if the covariates account for all selection."
         )
     columns = sort_columns(designs, instruments)
-    fit = fit_alternatives(y, chosen, designs, columns, survey, confounding, options["flexible"])
+    steady = steadied(y, table, options, survey.weights)
+    fit = fit_alternatives(steady, chosen, designs, columns, survey, confounding, options["flexible"])
     x, _, z = (whiten(design.matrix)[0] for design in designs)
     strengths = dict(_strengths(z, x, chosen, labels, survey)) if confounding else {}
     findings = [
@@ -152,7 +154,7 @@ def _check(fit: AlternativesFit, labels: Sequence[str], instruments: int | None)
     for k, name in enumerate(labels[1:], 1):
         rows = chosen[:, 0] | chosen[:, k]
         score, ones = chances[rows, k] / (chances[rows, k] + chances[rows, 0]), chosen[rows, k]
-        apart += [name] * (
+        apart += [name] * bool(
             np.average(beyond_support(score, ones, weights[rows]), weights=weights[rows] * ones) > _UNSUPPORTED
         )
     if not apart:

@@ -142,7 +142,7 @@ def describe(model: ChoiceModel) -> Description:
     return Description(
         "Multinomial switching regression",
         f"The average effect on {outcome} of {labels[1]} against {labels[0]}, among those who chose it,",
-        f"Each of {len(labels)} alternatives has its own equation for {outcome}, and a logit decides {choice}. {selection}",
+        f"Each alternative has its own equation for {outcome}, and a logit decides {choice}. {selection}",
         _TERMS,
     )
 

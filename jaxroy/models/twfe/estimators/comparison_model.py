@@ -86,7 +86,8 @@ def comparison_model(sample: Sample, request: Request) -> ComparisonModel:
     size, anchored = len(events.labels), _against_never(compare)
     places, others = _places(found, slots), comparisons.collect(anchored(shown)) if anchored else []
     beside, count = _places(others, slots), size * (1 + bool(anchored))
-    errors = comparisons.row_errors(panel, y - fitted.solution.mean, weights)
+    explained = compare.explained if isinstance(compare, Changes) else 0.0
+    errors = comparisons.row_errors(panel, y - fitted.solution.mean - explained, weights)
     checks.refuse_exact_fit(1, errors.residuals / y.std())
     both = np.append(np.where(places < size, places, count), size + beside)
     linear = comparisons.average(found + others, both, count, errors)
@@ -158,8 +159,14 @@ def _comparer(fitted: Fitted, request: Request) -> Compare:
         explained = fitted.regression.design[:, slopes] @ fitted.solution.coefficients[slopes]
         return synthetic.Synthetic(panel, fitted.y - explained, weights)
     covariates, ones = fitted.design.matrix[:, np.append(columns.baseline, columns.varying)], np.ones(panel.shape[1])
-    changes = Changes(panel, fitted.y, covariates, weights, request.repeated, request.never, 0 * ones.astype(int), ones)
-    return compare_by_dose(changes, read_doses(fitted.sample, request)) if request.dose else changes
+    changes = Changes(
+        panel, fitted.y, covariates, weights, request.repeated, request.never, 0 * ones.astype(int), ones, 0 * weights
+    )
+    return (
+        compare_by_dose(changes, read_doses(fitted.sample, request), fitted.y - fitted.solution.mean)
+        if request.dose
+        else changes
+    )
 
 
 def _against_never(compare: Compare) -> Compare | None:

@@ -25,6 +25,8 @@ class Comparison(NamedTuple):
     loadings: np.ndarray  # the estimate's error is `loadings @ errors[rows]`
     scores: np.ndarray | None = None  # each row's share of that error, if the comparison has residuals of its own
     unsupported: float = 0.0  # the share of `own` that no control resembles
+    explained: float = 0.0  # the part of the estimate by which it is known to differ from others
+    doubt: float = 0.0  # the SD of a bias that it may have, signed, and shared with the other comparisons
 
 
 Compare = Callable[[np.ndarray], Iterable[Comparison]]  # from a mask of the cohorts' rows that are wanted
@@ -54,9 +56,10 @@ def average(found: list[Comparison], slots: np.ndarray, count: int, errors: Line
     """
     weights, residuals = errors.weights, errors.residuals
     found, slots = [each for each, slot in zip(found, slots, strict=True) if slot < count], slots[slots < count]
-    sizes, values = np.array([(weights[each.own].sum(), each.estimate) for each in found]).T
+    numbers = [(weights[each.own].sum(), each.estimate, each.estimate - each.explained, each.doubt) for each in found]
+    sizes, values, left, doubts = np.transpose(numbers)
     shares = sizes / np.bincount(slots, sizes)[slots]
-    estimates = np.bincount(slots, shares * values, count)
+    estimates, centres, doubt = (np.bincount(slots, shares * each, count) for each in (values, left, doubts))
     mixing = sparse.csc_array((shares, (np.arange(len(found)), slots)), (len(found), count))
     rows, starts = np.concatenate([each.rows for each in found]), np.cumsum([0, *(len(each.rows) for each in found)])
 
@@ -75,5 +78,6 @@ def average(found: list[Comparison], slots: np.ndarray, count: int, errors: Line
         estimates=estimates,
         columns=scale_rows(by_slot(each.loadings for each in found), 1 / weights),
         loadings=np.eye(count),
-        beyond=by_slot(map(beyond, found, values - estimates[slots])) if exact else None,
+        beyond=by_slot(map(beyond, found, left - centres[slots])) if exact else None,
+        doubt=doubt,
     )

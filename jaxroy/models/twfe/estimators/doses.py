@@ -11,8 +11,13 @@ from jaxroy.models.twfe.estimators.doubly_robust import Changes
 _MOST_LEVELS = 10  # of the first dose, beyond which it may be continuous
 
 
-def compare_by_dose(changes: Changes, doses: Doses) -> Changes:
-    """Where most first doses are shared with no unit that changes later, a quadratic in it stands in for the match."""
+def compare_by_dose(changes: Changes, doses: Doses, gaps: np.ndarray) -> Changes:
+    """Where most first doses are shared with no unit that changes later, a quadratic in it stands in for the match.
+
+    The rows' `gaps` to the fit of the unchanged rows show how much of their spread the dose itself explains.
+    """
+    weighted = changes.weights * doses.change
+    changes = changes._replace(explained=doses.change * (weighted @ gaps) / max(weighted @ doses.change, 1e-300))
     levels, strata = np.unique(doses.first, return_inverse=True)
     panel, first = changes.panel, changes.panel.adoption.first
     latest = np.zeros(len(levels), dtype=int)

@@ -70,6 +70,7 @@ class Changes(NamedTuple):
     never: bool
     strata: np.ndarray
     signs: np.ndarray
+    explained: np.ndarray  # by row: effects that differ for a known reason, such as the dose, and so are no noise
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Comparison]:
         panel, first, start = self.panel, self.panel.adoption.first, self.panel.adoption.start
@@ -102,8 +103,12 @@ class Changes(NamedTuple):
         after = weigh(self.covariates[later], len(now[0]), self.weights[later]) if self.repeated else before
         rows, loadings = np.append(later, earlier), sign * np.append(after.loadings, -before.loadings)
         exact = self.covariates.shape[1] or self.strata.any() or (self.signs < 0).any()
-        scores = sign * np.append(after.scores(self.y[later]), -before.scores(self.y[earlier])) if exact else None
-        return Comparison(now[0], then[0], float(loadings @ self.y[rows]), rows, loadings, scores, before.unsupported)
+        left = self.y[rows] - self.explained[rows]
+        scores = (
+            sign * np.append(after.scores(left[: len(later)]), -before.scores(left[len(later) :])) if exact else None
+        )
+        estimate, explained = float(loadings @ self.y[rows]), float(loadings @ self.explained[rows])
+        return Comparison(now[0], then[0], estimate, rows, loadings, scores, before.unsupported, explained)
 
 
 class _Weigher:

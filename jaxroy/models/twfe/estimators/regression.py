@@ -38,6 +38,7 @@ class Linear(NamedTuple):
     residuals: np.ndarray
     gaps: np.ndarray  # the residuals with the leads left in, which show an adopter's own noise before it adopts
     beyond: sparse.csr_array | None = None  # what each row adds to its columns' errors, if they are not quite linear
+    doubt: np.ndarray | None = None  # by column: what a bias of one SD, which no residual shows, would add to it
 
 
 def solve(regression: Regression, solver: FixedEffects) -> Solution:

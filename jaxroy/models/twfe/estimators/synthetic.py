@@ -20,6 +20,7 @@ from jaxroy.numerics.simplex import simplex_weights
 FIT = "Fit before adoption"
 _RIDGES = 10.0 ** np.arange(-1, 4.1, 0.25)  # in units of the donors' number times the variance of their changes
 _TIE_BREAK = 1e-4
+_DOUBTED, _LEAST_FIT = 0.6, 0.15  # the bias's SD as a share of its bound; and an R^2 below which it means little
 _POOR_FIT = 2.0  # the cohort's gaps before adoption, over those that its noise explains
 
 
@@ -32,6 +33,7 @@ class Match(NamedTuple):
     gaps: np.ndarray  # by period: the estimates
     contrasts: np.ndarray  # periods by periods: each one's outcome, less what the earlier others predict of it
     leverage: np.ndarray  # of each donor in that prediction
+    doubts: np.ndarray  # by period: the SD of the bias that noise in the paths may leave
 
 
 def match(path: np.ndarray, pool: np.ndarray, sizes: np.ndarray, first: int, treated: float) -> Match:
@@ -56,7 +58,20 @@ def match(path: np.ndarray, pool: np.ndarray, sizes: np.ndarray, first: int, tre
     gaps[first:] -= unmatched @ inverse @ left
     contrasts[:first, :first] = _left_out(turns, values, ridge)
     leverage = axes**2 @ (values**2 / (values**2 + ridge))
-    return Match(donors, periods, donors + roots[:, 0] * (unmatched @ inverse), gaps, contrasts, leverage)
+    corrected, doubts = donors + roots[:, 0] * (unmatched @ inverse), _doubts(path, pool, first, gaps, contrasts)
+    return Match(donors, periods, corrected, gaps, contrasts, leverage, doubts)
+
+
+def _doubts(path: np.ndarray, pool: np.ndarray, first: int, gaps: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """A match on noisy paths adjusts the plain difference too little (Ferman and Pinto, 2021).
+
+    The reverse regression would adjust it 1 / R^2 times as much, and the truth lies between the two.
+    """
+    plain = np.eye(len(path))[first:] - (np.arange(len(path)) < first) / first
+    left, whole = ((each.mean(axis=0) @ pool).var() for each in (contrasts[first:], plain))
+    fit = max(1 - left / max(whole, 1e-300), 0)
+    adjustments = plain @ (path - pool.mean(axis=1)) - gaps[first:]
+    return np.pad(_DOUBTED * adjustments * (1 - fit) / max(fit, _LEAST_FIT), (first, 0))
 
 
 def _best_ridge(axes: np.ndarray, values: np.ndarray, target: np.ndarray, ridges: np.ndarray) -> float:
@@ -105,7 +120,9 @@ class Synthetic(NamedTuple):
                 rows = np.append(own, rest)
                 loadings = signed[units[rows]] * contrast[periods[rows]] * within[rows]
                 scores = loadings * inflation[units[rows]] * centred[periods[rows], units[rows]]
-                yield Comparison(own, own[:0], float(found.gaps[period]), rows, loadings, scores)
+                yield Comparison(
+                    own, own[:0], float(found.gaps[period]), rows, loadings, scores, doubt=found.doubts[period]
+                )
 
     def donor_table(self) -> pd.DataFrame:
         panel, columns = self.panel, {}

@@ -83,7 +83,10 @@ def estimate(linear: Linear, headline: np.ndarray, grouping: Grouping, survey: S
         return _influence(linear, headline, grouping, clusters, pool=survey.second_clusters is None or clusters is main)
 
     found = under_design(survey, influence_of)
-    return Estimates(linear.estimates, found.covariance[:-1, :-1], headline, np.asarray(found.df))
+    bias = 0 * linear.estimates if linear.doubt is None else linear.doubt @ linear.loadings
+    return Estimates(
+        linear.estimates, found.covariance[:-1, :-1] + np.outer(bias, bias), headline, np.asarray(found.df)
+    )
 
 
 def main_clusters(survey: Survey, panel: Panel) -> np.ndarray | None:
