@@ -1,11 +1,12 @@
-"""The benchmark's cases: a module for each family, whose `CASES` hold the data and the peers' models."""
+"""The likelihoods' cases: a module for each family, whose `CASES` hold the data and the peers' models.
+
+`defaults` has those of the plain calls.
+"""
 
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-
-from jaxroy.models import FAMILIES
 
 
 @dataclass(frozen=True)
@@ -24,5 +25,7 @@ class Case:
 
 
 def all_cases() -> dict[str, Case]:
+    from jaxroy.models import FAMILIES  # not at the top: the peers of the default calls have no jaxroy
+
     modules = (importlib.import_module(f"benchmarks.{kind}") for kind in (*FAMILIES, "custom"))
     return {name: case for module in modules for name, case in module.CASES.items()}

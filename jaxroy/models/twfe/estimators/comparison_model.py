@@ -254,8 +254,9 @@ def subgroup_views(
         raise InputError(
             "Some group's treated rows have no comparison. Use coarser groups, which stay the same in time."
         )
+    errors = comparisons.within_groups(info.errors, panel, groups)
     apart = np.concatenate([np.where(own < size, own + k * size, count) for k, own in enumerate(places)])
-    linear = comparisons.average([each for part in parts for each in part], apart, count, info.errors)
+    linear = comparisons.average([each for part in parts for each in part], apart, count, errors)
     shares = np.array([np.bincount(slots, info.errors.weights * panel.in_force * own, size + 1)[:-1] for own in shown])
     shares /= shares.sum(axis=1, keepdims=True)
     effects = variance.draw_together(

@@ -49,6 +49,18 @@ def row_errors(panel: Panel, gaps: np.ndarray, weights: np.ndarray) -> Linear:
     return Linear(np.zeros(0), sparse.csr_array((len(gaps), 0)), np.zeros((0, 0)), weights, weights, residuals, gaps)
 
 
+def within_groups(errors: Linear, panel: Panel, groups: list[np.ndarray]) -> Linear:
+    """With the treated rows measured from their own group's part of their cell, whose effect is no error."""
+    codes, treated = np.zeros(len(errors.weights), dtype=int), panel.adoption.treated
+    for place, rows in enumerate(groups, 1):
+        codes[rows] = place
+    cells = combine(codes, panel.adoption.first[panel.units.codes], panel.periods.codes)
+    means = (
+        treated * (np.bincount(cells, errors.weights * errors.residuals) / np.bincount(cells, errors.weights))[cells]
+    )
+    return errors._replace(residuals=errors.residuals - means, gaps=errors.gaps - means)
+
+
 def average(found: list[Comparison], slots: np.ndarray, count: int, errors: Linear) -> Linear:
     """For each of `count` slots, the mean of the comparisons that `slots` puts there, by their rows' weights.
 
