@@ -41,7 +41,7 @@ def code(column: pd.Series) -> Coding:
     codes, values = pd.factorize(column, sort=True)
     if column.dtype.kind == "f" and (endless := np.isinf(column.to_numpy())).any():
         raise InputError(f"{column.name} is infinite in {name_rows(column.index[endless])}. Correct or drop them.")
-    coding = Coding(codes, pd.Index(values), tuple(label(value) for value in values.tolist()))
+    coding = Coding(codes, pd.Index(values), tuple(map(str if column.dtype.kind in "iu" else label, values.tolist())))
     return _sorted(coding, [natural_key(text) for text in coding.labels]) if is_text(column) else coding
 
 

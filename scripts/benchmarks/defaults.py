@@ -225,7 +225,10 @@ def to_report(file: Path, settings: str = "") -> Estimate:
 COMPARISONS = {
     "imputation_small": Comparison("250 units by 10 periods", simulated("twfe", n=250, covariates=0), IMPUTATION),
     "imputation_large": Comparison(
-        "50,000 units by 20 periods", simulated("twfe", n=50_000, periods=20, cohorts=5, covariates=0), IMPUTATION
+        "50,000 units by 20 periods, for which pyfixest asks for 47 GiB",
+        simulated("twfe", n=50_000, periods=20, cohorts=5, covariates=0),
+        {side: IMPUTATION[side] for side in ("jaxroy", "diff-diff")},
+        warm=True,
     ),
     "imputation_counties": Comparison(
         "2,600 counties by 11 years in 46 states, with four baseline covariates",

@@ -114,8 +114,10 @@ def combine(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """A code from 0 for each combination of these codes that occurs, in lexical order."""
     for codes in others:
         keys = first.astype(np.int64) * (int(codes.max()) + 1) + codes
-        if keys.max() < 4 * len(keys):  # few enough to count, which is faster than sorting
-            first = (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+        if keys.max() < 16 * len(keys):  # few enough to tick off, which is faster than sorting
+            seen = np.zeros(keys.max() + 1, dtype=bool)
+            seen[keys] = True
+            first = (np.cumsum(seen, dtype=np.int32) - 1)[keys].astype(np.int64)
         else:
             first = pd.factorize(keys, sort=True)[0]
     return first
