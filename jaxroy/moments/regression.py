@@ -29,7 +29,7 @@ def combination(
     direction: np.ndarray,
 ) -> Combination:
     """Of `direction @ coefficients`. `precision` is each column's prior one, in units of the residuals' variance."""
-    weighted, prior = design * weights[:, None], np.diag(precision)
+    weighted, prior = design if (weights == 1).all() else design * weights[:, None], np.diag(precision)
     inverse = np.linalg.inv(weighted.T @ design + prior)
     coefficients, response = inverse @ (weighted.T @ outcomes), inverse @ direction
     residuals, loadings = outcomes - design @ coefficients, weighted @ response

@@ -112,5 +112,5 @@ class ControlOutcomes:
         return control_means.Terms(*(part[some] for part in self.terms)), self.fit.survey.weights[some]
 
     def _choice_terms(self, z: np.ndarray) -> np.ndarray:
-        recipe, matrices = self.fit.control.recipe, [*self.info.matrices[:2], z]
-        return self.terms.z if z is self.info.matrices[2] else recipe.widenings[2].at(z, recipe.added(matrices)[1])
+        fitted = self.info.matrices[2]
+        return self.terms.z if z is fitted else self.fit.control.recipe.moved(self.terms, z - fitted)

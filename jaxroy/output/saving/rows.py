@@ -18,6 +18,7 @@ from jaxroy.inference.fit import Fit
 from jaxroy.inference.wording import describe
 from jaxroy.models import FAMILIES
 from jaxroy.models.findings import announce
+from jaxroy.models.parts.figures import percent
 from jaxroy.models.rebuilding import as_fitted, constructed
 from jaxroy.models.spec import Draws, Lacks, Model
 from jaxroy.output.plots import gallery
@@ -132,7 +133,12 @@ def _charts(fit: Fit, figures: dict[str, dict[str, Any]], asked: Mapping[str, An
         plain_calls: list[tuple[float, dict[str, Any]]] = [(level, {}) for level in _LEVELS]
         for level, own in (*plain_calls, (asked.get("level", _LEVELS[0]), gallery.options_for(fit, kind, asked))):
             call = kind, level, without_defaults(public(own), defaults)
-            if all(call != chart[:3] for chart in kept):
+            if any(call == chart[:3] for chart in kept):
+                continue
+            same = [chart for chart in kept if (chart.kind, chart.options) == call[::2]]
+            if same and same[0].chart and percent(same[0].level) not in same[0].chart.caption:  # it has no interval
+                kept.append(same[0]._replace(level=level))
+            else:
                 kept.append(KeptChart(*call, *gallery.attempt(fit, kind, level, own)[:2]))
     return kept
 

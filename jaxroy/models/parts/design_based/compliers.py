@@ -18,6 +18,7 @@ class Compliers(NamedTuple):
 
     influence: Influence
     shares: np.ndarray
+    loadings: np.ndarray  # by row, of any outcome's contrast
 
     def draw(self, count: int, rng: np.random.Generator, estimands: tuple[str, ...]) -> np.ndarray:
         """E[y_0] and E[y_1]: draws by estimands by 2. A draw is a ratio: a weak instrument shows as long tails."""
@@ -31,9 +32,11 @@ class Compliers(NamedTuple):
 
 def compliers(design: TwoGroups | Slope, y: np.ndarray, progress: np.ndarray, weights: np.ndarray) -> Compliers:
     """`progress` is each row's expected share of y_1. `weights` are zero outside the rows wanted."""
-    influence, shares, _ = design.contrasts(np.column_stack([y, progress, y * (progress == 0), progress > 0]), weights)
+    influence, shares, loadings = design.contrasts(
+        np.column_stack([y, progress, y * (progress == 0), progress > 0]), weights
+    )
     without_rows = np.zeros((0, len(influence.estimate)))
-    return Compliers(Influence(influence.estimate, without_rows, influence.df, influence.covariance), shares)
+    return Compliers(Influence(influence.estimate, without_rows, influence.df, influence.covariance), shares, loadings)
 
 
 def complier_quantiles(
@@ -41,6 +44,7 @@ def complier_quantiles(
     y: np.ndarray,
     treated: np.ndarray,
     weights: np.ndarray,
+    loadings: np.ndarray,
     levels: np.ndarray,
     count: int,
     rng: np.random.Generator,
@@ -50,7 +54,7 @@ def complier_quantiles(
     A draw inverts the estimated distribution at the level less that distribution's error there (Woodruff, 1952), so
     it needs no density, and ties do no harm. The estimate is made monotone by sorting (Chernozhukov et al., 2010).
     """
-    loadings, laws, outcomes = design.contrasts(y[:, None], weights).loadings, [], []
+    laws, outcomes = [], []
     for arm in (~treated, treated):
         values, places = np.unique(y[arm & (weights > 0)], return_inverse=True)
         masses = np.bincount(places, loadings[arm & (weights > 0)])

@@ -56,6 +56,16 @@ class Recipe(NamedTuple):
         to_choice = np.column_stack([added, _INSTRUMENT_BY_INDEX * h * pull])
         return np.hstack([added, curves]), to_choice, np.column_stack([ones, h, h**2 - 1])
 
+    def moved(self, terms: Terms, change: np.ndarray) -> np.ndarray:
+        """The probit's columns once the instruments' have changed by this, which leaves the covariates as they are."""
+        wide = self.widenings[2]
+        own = change @ wide.basis.matrix
+        added = -own @ (wide.projection @ wide.rotation)
+        if self.indices is not None:
+            pull = change @ self.indices[1 : 1 + change.shape[1], 1]
+            added += np.outer(_INSTRUMENT_BY_INDEX * terms.modifiers[:, 1] * pull, wide.rotation[-1])
+        return terms.z + np.hstack([own, added])
+
     def terms(self, matrices: Sequence[np.ndarray], added: Sequence[np.ndarray] | None = None) -> Terms:
         (x0, x1, z), (to_outcomes, to_choice, modifiers) = matrices[:3], added or self.added(matrices)
         if self.form == "common":

@@ -135,16 +135,15 @@ def two_groups(group: np.ndarray, given: Controls, survey: Survey) -> TwoGroups:
 class Slope(NamedTuple):
     """There is one population."""
 
-    moved: np.ndarray  # the part of the treatment that only the instruments predict
-    controls: Controls
+    terms: Controls  # first the part of the treatment that only the instruments predict, and then the controls
     survey: Survey
 
     def contrasts(self, outcomes: np.ndarray, weights: np.ndarray) -> Contrasts:
         return _under_design(self.survey, functools.partial(self.one_way, outcomes, weights))
 
     def one_way(self, outcomes: np.ndarray, weights: np.ndarray, survey: Survey) -> Contrasts:
-        (x, precision), (clusters, count), rows = self.controls, _clusters(survey), np.flatnonzero(weights)
-        design, precision = np.column_stack([self.moved, x])[rows], np.append(1e-9, precision)
+        (x, precision), (clusters, count) = self.terms, _clusters(survey)
+        design = x[rows := slice(None) if weights.all() else np.flatnonzero(weights)]
         found = combination(
             design, outcomes[rows], weights[rows], clusters[rows], count, precision, np.eye(len(precision))[0]
         )
@@ -163,7 +162,8 @@ def slope(instruments: np.ndarray, treated: np.ndarray, given: Controls, survey:
     )
     rest = columns - given.x @ np.linalg.solve(weighted @ given.x + np.diag(given.precision), weighted @ columns)
     moved = rest[:, 1:] @ least_squares(rest[:, 1:], rest[:, 0], survey.weights)[0]
-    return Slope(moved / max(moved.std(), 1e-300), given, survey)
+    x = np.column_stack([moved / max(moved.std(), 1e-300), given.x])
+    return Slope(Controls(x, np.append(1e-9, given.precision)), survey)
 
 
 def _under_design(survey: Survey, contrasts_of: Callable[[Survey], Contrasts]) -> Contrasts:

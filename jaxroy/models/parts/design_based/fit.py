@@ -129,7 +129,13 @@ class DesignFit:
         """Of y_0 and y_1: 2 by draws by levels. NaN if some treatment is incomplete, or there are no compliers."""
         if self.design is None or not self.instruments or not np.isin(self.progress, (0, 1)).all():
             return np.full((2, count, len(levels)), np.nan)
-        return complier_quantiles(self.design, self.y, self.treated, self.weights_of(rows), levels, count, rng)
+        weights = self.weights_of(rows)
+        found = (
+            self.compliers
+            if self.compliers and rows is None
+            else compliers(self.design, self.y, self.progress, weights)
+        )
+        return complier_quantiles(self.design, self.y, self.treated, weights, found.loadings, levels, count, rng)
 
     def weights_of(self, rows: np.ndarray | None) -> np.ndarray:
         """The survey's, and zero outside those rows."""

@@ -16,6 +16,7 @@ _ALL_PRODUCTS = 0.6  # the most that the products' prior SDs come to together
 _KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)  # Harrell's (2015) quantiles
 _REACH = 4.0  # SDs, beyond which a covariate's curves and products stay level
 _MOST_TERMS, _FEWEST_TERMS, _MOST_CELLS = 80, 16, 24_000_000
+_CACHED = 4096  # rows whose terms stay in the processor's cache
 _RANKED = 2000  # rows that show whether two columns are in the same order
 
 
@@ -35,6 +36,10 @@ class Expansion(NamedTuple):
     pairs: np.ndarray  # products by 2
 
     def at(self, covariates: np.ndarray) -> np.ndarray:
+        if len(covariates) > _CACHED:
+            return np.vstack(
+                [self.at(covariates[start : start + _CACHED]) for start in range(0, len(covariates), _CACHED)]
+            )
         standard = (covariates - self.centre) / self.scale
         near = np.clip(standard, -_REACH, _REACH)
         curves = [_powers(near[:, curve.covariate], curve.knots) @ curve.mixing for curve in self.curves]
@@ -121,9 +126,10 @@ class Widening(NamedTuple):
 
     def at(self, formula: np.ndarray, added: np.ndarray) -> np.ndarray:
         wide = np.empty((len(formula), self.width))
-        wide[:, : self.own] = formula @ self.basis.matrix
-        wide[:, self.own :] = added @ self.rotation
-        wide[:, self.own :] -= wide[:, : self.own] @ (self.projection @ self.rotation)
+        spanned = self.projection @ self.rotation
+        for rows in (slice(start, start + _CACHED) for start in range(0, len(formula), _CACHED)):
+            wide[rows, : self.own] = own = formula[rows] @ self.basis.matrix
+            wide[rows, self.own :] = added[rows] @ self.rotation - own @ spanned
         return wide
 
 
