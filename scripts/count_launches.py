@@ -15,6 +15,7 @@ import time
 import warnings
 from collections import Counter
 
+import check_moments
 import jax
 import numpy as np
 from jax.experimental import topologies
@@ -39,7 +40,7 @@ gpu_device_info {
   device_memory_size: 84978434048 memory_bandwidth: 3352320000000 l2_cache_size: 52428800
 }
 """
-SIZES = {"roy": 1000, "heckman": 1000, "panel_roy": 250, "tobit": 1000, "twfe": 100}
+SIZES = {"roy": 1000, "heckman": 1000, "panel_roy": 250, "tobit": 1000, "twfe": 100, "moments": 1000}
 CHAINS = 4
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}  # instructions that launch nothing
 HOST = re.compile(r"\b(infeed|outfeed|send|recv)\(|custom_call_target=\"[^\"]*callback")
@@ -69,6 +70,9 @@ def count(text):
 
 def programs(kind):
     """Each is a label, a function and its arguments."""
+    if kind == "moments":
+        yield "256 bootstrap draws", *check_moments.program(SIZES[kind])
+        return
     model = build(kind, {"n": SIZES[kind]}, {})
     with without_compiling():
         sampler = model.family.sampler(model, "auto", CHAINS, np.random.default_rng(0))

@@ -39,7 +39,7 @@ def bootstrap_draws(
     prior_factor = covariance_factor(np.linalg.pinv(np.asarray(ridge.precision), hermitian=True))
     unit = np.sqrt((groups + 1) / (groups - 1))  # weights with a fixed sum vary a little less than exponential ones
     batch, moves = batch_size(len(clusters), count), []
-    with batched(_solver(moments), (data, survey.weights, clusters, ridge.precision, estimate)) as solved:
+    with batched(solver(moments), (data, survey.weights, clusters, ridge.precision, estimate)) as solved:
         for _ in range(0, count, batch):
             multipliers = rng.standard_exponential((batch, groups))
             multipliers /= multipliers.mean(axis=1, keepdims=True)
@@ -51,7 +51,9 @@ def bootstrap_draws(
 
 
 @functools.cache
-def _solver(moments: Moments) -> Callable[[PyTree, Array, Array], Array]:
+def solver(moments: Moments) -> Callable[[PyTree, Array, Array], Array]:
+    """From the data and a batch of the clusters' weights and the prior's means, to a batch of parameters."""
+
     def solved(shared: PyTree, multipliers: Array, means: Array) -> Array:
         data, weights, clusters, precision, start = shared
         return solve(moments, weights * multipliers[..., clusters], data, Ridge(means, precision), start)
