@@ -116,7 +116,7 @@ def test_effects_on_a_bounded_outcome_stay_within_its_range():
     table["offer"] = np.where(table.index % 8, np.random.default_rng(0).integers(2, size=400), table.offer)
     fit = fitted(table.assign(y=table.y.map({1: "yes", 0: "no"})))
     found = jr.effects(fit, expected=True, by="urban", mte=[0.001, 0.999], policy={"offer": 1}, level=0.9999)
-    found = found.round(12)
+    found = found[~found.index.str.startswith("transitional")].round(12)  # which is a difference of two effects
     assert found.lower.min() >= -1 and found.upper.max() <= 1 and found.lower.filter(like="[d=").min() >= 0
     assert (
         jr.predict(fit, table.assign(age=50)).y1_upper.max() <= 1 and jr.checks(fit).state["Instruments"] == "warning"
