@@ -1,11 +1,11 @@
 #!/usr/bin/env python
 """How often do laws that never existed seem to change homicide? (Bertrand, Duflo and Mullainathan, 2004.)
 
-    python scripts/placebo.py [--laws 400] [--effect static] [--errors ar1] [--scale unit] [--nu estimate]
+    python scripts/placebo.py [--laws 400] [--effect synthetic] [--errors ar1]
 
 Each placebo gives 12 of castle's 29 never-treated states a law, with dates in the proportions of the real ones, and
-asks whether the 95% interval of the ATT excludes zero. Trustworthy intervals do so about 5% of the time. Every panel
-has one shape, so the sampler compiles once.
+asks whether the 95% interval of the ATT excludes zero. Trustworthy intervals do so about 5% of the time. With no
+options it makes the plain call.
 """
 
 import argparse
@@ -40,12 +40,8 @@ def main() -> None:
     parser.add_argument("--laws", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--draws", type=int, default=250, help="in each of four chains")
-    parser.add_argument("--effect", default="static", choices=["static", "dynamic", "saturated", "imputed"])
-    parser.add_argument("--errors", default="ar1", choices=["ar1", "independent"])
-    parser.add_argument("--scale", default="unit", choices=["unit", "common"])
-    parser.add_argument("--nu", default="estimate", type=lambda text: text if text == "estimate" else float(text))
-    parser.add_argument("--prior", choices=["akiya", "wide"])
-    parser.add_argument("--cluster", choices=["sid"])
+    for option in ("effect", "errors", "scale", "prior", "cluster"):
+        parser.add_argument(f"--{option}", default=argparse.SUPPRESS, help="as in jr.twfe")
     arguments = parser.parse_args()
     count, laws = rejections(**vars(arguments)), arguments.laws
     low, high = binomtest(count, laws).proportion_ci()

@@ -1,15 +1,15 @@
 #!/usr/bin/env python
-"""How jaxroy's time and memory grow with rows, chains and covariates.
+"""How time and memory grow with rows, chains and covariates: of the likelihoods, and of the plain calls.
 
     python scripts/scaling.py [rows] [chains] [covariates] [periods] [specifications] [many] [million] [memory]
-                              [counties] [imputed] [survey] [check]
+                              [tenfold] [counties] [survey] [check]
 
-Times are warm: a short run compiles each program first. `million` times a whole `jaxroy fit`, from CSV to report.
+Times are warm: a short run compiles each program first. `million` times a whole plain `jaxroy fit`, from CSV to report.
 `specifications` times ten models of one table after a first fit, and then the same ten again; set JAXROY_CACHE=off.
 `many` times `sample_many` on 200 data sets of 1,000 rows, beside a loop over the first 20 and a stack of the first 32.
 `memory` gives the peak of a process that fits and then calls `effects`, `predict` and `loo`, with few and many draws.
 `counties` and `survey` time a whole two-way fit and its effects: with state-by-year effects, and of a million people.
-`imputed` is `counties` by imputation. `check` gives the share of a warm fit that the sandwich's check takes.
+`tenfold` times the plain calls at two sizes. `check` gives the share of a warm fit that the sandwich's check takes.
 """
 
 import multiprocessing
@@ -33,6 +33,7 @@ from jaxroy.inference.robust.adjustment import robustify
 
 SIZES = {"roy": 5000, "panel_roy": 500, "tobit": 5000, "twfe": 100}  # the smaller `n` of each family's design
 MEMORY_SIZES = {"roy": 10_000, "panel_roy": 2500, "tobit": 10_000, "twfe": 1000}
+COLUMNS = "outcome", "selection", "unit", "time", "cohort"  # all that a plain call is told
 
 
 def simulated(kind: str, **design: Any) -> Any:
@@ -55,6 +56,20 @@ def rows() -> None:
         models = simulated(kind, n=n), simulated(kind, n=10 * n)
         small, large = (timed(model)[0] for model in models)
         print(f"| {kind} | {models[0].rows.used:,} | {small:.2f} | {large:.2f} | {large / small:.1f} |", flush=True)
+
+
+def tenfold() -> None:
+    print("| plain call | rows | seconds | ten times the rows | ratio |\n|---|--:|--:|--:|--:|")
+    for kind, n in {"roy": 10_000, "heckman": 10_000, "panel_roy": 2500, "hurdle": 10_000, "twfe": 1000}.items():
+        seconds = []
+        for size in (n, n, 10 * n):  # the first pays for the imports
+            table = jr.simulate(kind, n=size)
+            options = {key: value for key, value in table.attrs["model"].items() if key in COLUMNS}
+            began = time.perf_counter()
+            jr.effects(jr.sample(getattr(jr, kind)(table, **options)))
+            seconds.append(time.perf_counter() - began)
+        _, small, large = seconds
+        print(f"| {kind} | {len(table) // 10:,} | {small:.2f} | {large:.2f} | {large / small:.1f} |", flush=True)
 
 
 def chains() -> None:
@@ -172,7 +187,7 @@ def million() -> None:
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"JAXROY_CACHE": "off"})
         seconds = time.perf_counter() - began
         print((folder / "out" / "run.json").read_text().partition('"seconds":')[2], file=sys.stderr)
-    print(f"1,000,000 rows, 10 covariates, nu estimated: {seconds:.0f} s and {peak(resource.RUSAGE_CHILDREN):.1f} GiB")
+    print(f"1,000,000 rows, 10 covariates: {seconds:.0f} s and {peak(resource.RUSAGE_CHILDREN):.1f} GiB")
 
 
 def whole_fit(about: str, table: Any, outcome: str, **options: Any) -> None:
@@ -183,16 +198,12 @@ def whole_fit(about: str, table: Any, outcome: str, **options: Any) -> None:
     print(f"{about}: {seconds:.0f} s ({cpu:.0f} of CPU) and {peak(resource.RUSAGE_SELF):.1f} GiB")
 
 
-def counties(effect: str = "saturated") -> None:
+def counties() -> None:
     table = jr.simulate("twfe", n=3000, periods=20, cohorts=5)
     table["state"] = table.unit % 50
     table["y"] += np.random.default_rng(0).normal(size=(50, 21))[table.state, table.time]
-    about = f"3,000 counties by 20 years, with state-by-year effects, {effect}"
-    whole_fit(about, table, "y ~ x1", effect=effect, absorb="state:time", cluster="state")
-
-
-def imputed() -> None:
-    counties("imputed")
+    about = "3,000 counties by 20 years, with state-by-year effects"
+    whole_fit(about, table, "y ~ x1", absorb="state:time", cluster="state")
 
 
 def survey() -> None:
@@ -202,12 +213,12 @@ def survey() -> None:
     table["schooling"] = rng.integers(8, size=len(table))
     table["y"] += table.x1 + table.schooling / 8 + rng.normal(0, 3, len(table))
     about = "1,000,000 people in 50 states by 20 years, with 10 covariates"
-    whole_fit(about, table, "y ~ x1 + x2 + x3 + C(schooling)", effect="imputed", repeated=True)
+    whole_fit(about, table, "y ~ x1 + x2 + x3 + C(schooling)", repeated=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jr.JaxroyWarning)
-    every = rows, chains, covariates, periods, specifications, many, million, memory, counties, imputed, survey, check
+    every = rows, chains, covariates, periods, specifications, many, million, memory, tenfold, counties, survey, check
     parts = {part.__name__: part for part in every}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}\n{__doc__}")

@@ -76,10 +76,8 @@ def steadied(y: np.ndarray, table: pd.DataFrame, options: Mapping[str, Any], wei
 def with_fitted_means(model: Model, data: pd.DataFrame) -> pd.DataFrame:
     """New rows with their households' means, unless they have those columns. A share of the choice is never new."""
     name, designs = model.options.get("mundlak"), model.info.designs
-    wanted = [
-        key for key in designs[-1].equation.term_columns if name and key.startswith("mean of ") and key not in data
-    ]
-    if not wanted:
+    wanted = [key for key in designs[-1].equation.term_columns if key.startswith("mean of ") and key not in data]
+    if not name or not wanted:
         return data
     blank = data.assign(**dict.fromkeys(wanted, 0.0))
     terms = _terms(designs, [encode(design, blank) for design in designs], None)

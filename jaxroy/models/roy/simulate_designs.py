@@ -25,7 +25,8 @@ def among_several(
     }
     kept, design = survey.sample(errors[chosen, np.arange(n)], np.arange(n), rng)
     table, gains = pd.DataFrame(columns)[kept].reset_index(drop=True).assign(**design), (y - y[0])[:, kept]
-    weights, truth = design.get("weight", np.ones(len(table))), {}
+    weights = design.get("weight", np.ones(len(table)))
+    truth: dict[str, float] = {}
     for k, name in enumerate(labels[1:], 1):
         among = {"att": chosen[kept] == k, "ate": 1, "atu": chosen[kept] == 0}
         truth |= {

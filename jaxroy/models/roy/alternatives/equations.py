@@ -6,7 +6,7 @@ with centred Gumbel tastes eta, and a gamma of zero for the base. The omega_j ne
 Fournier and Gurgand, 2007). Given the choice of j, E[eta_j] = -log P_j, and E[eta_k] = P_k log P_k / (1 - P_k).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -46,11 +46,11 @@ def _by_alternative(factors: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return (factors[:, :, None] * columns[:, None]).reshape(len(columns), factors.shape[1] * columns.shape[1])
 
 
-def _logit_scores(gamma: np.ndarray, data: Observations) -> np.ndarray:
+def _logit_scores(gamma: Any, data: Observations) -> Any:
     return _by_alternative((data.chosen - softmax(utilities(gamma, data.z), axis=1))[:, 1:], data.z)
 
 
-def _logit_slopes(gamma: np.ndarray, weights: np.ndarray, data: Observations) -> np.ndarray:
+def _logit_slopes(gamma: Any, weights: Any, data: Observations) -> Any:
     chances = softmax(utilities(gamma, data.z), axis=1)[:, 1:]
     spread = _by_alternative(chances, data.z)
     return (spread.T * weights) @ spread - block_diag(*((data.z.T * weights * own) @ data.z for own in chances.T))
@@ -67,13 +67,13 @@ def _regression(parameters: np.ndarray, data: Observations) -> tuple[np.ndarray,
     return gamma, theta, np.hstack([data.x, tastes(utilities(gamma, data.z), data.chosen)]) if selecting else data.x
 
 
-def _equations(parameters: np.ndarray, data: Observations) -> np.ndarray:
+def _equations(parameters: Any, data: Observations) -> Any:
     gamma, theta, columns = _regression(parameters, data)
     residuals = data.precision * (data.y - np.vecdot(columns, data.chosen @ theta))
     return np.hstack([_logit_scores(gamma, data), _by_alternative(data.chosen * residuals[:, None], columns)])
 
 
-def _jacobian(parameters: np.ndarray, weights: np.ndarray, data: Observations) -> np.ndarray:
+def _jacobian(parameters: Any, weights: Any, data: Observations) -> Any:
     """Its expected value, as for two alternatives."""
     (gamma, theta, columns), width = _regression(parameters, data), data.x.shape[1]
     moves = np.zeros((len(columns), len(theta) - 1))

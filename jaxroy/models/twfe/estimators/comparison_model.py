@@ -258,7 +258,7 @@ def subgroup_views(
     apart = np.concatenate([np.where(own < size, own + k * size, count) for k, own in enumerate(places)])
     linear = comparisons.average([each for part in parts for each in part], apart, count, errors)
     shares = np.array([np.bincount(slots, info.errors.weights * panel.in_force * own, size + 1)[:-1] for own in shown])
-    shares /= shares.sum(axis=1, keepdims=True)
+    shares = shares / shares.sum(axis=1, keepdims=True)
     effects = variance.draw_together(
         linear, shares, info.grouping, model.survey, info.dispersion, len(draws["effect"]), rng
     )

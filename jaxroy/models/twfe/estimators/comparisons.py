@@ -1,7 +1,7 @@
 """Estimators that compare each cohort, in each period, with controls of its own. Here those become one estimate."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +29,9 @@ class Comparison(NamedTuple):
     doubt: float = 0.0  # the SD of a bias that it may have, signed, and shared with the other comparisons
 
 
-Compare = Callable[[np.ndarray], Iterable[Comparison]]  # from a mask of the cohorts' rows that are wanted
+class Compare(Protocol):
+    def __call__(self, wanted: np.ndarray, /) -> Iterable[Comparison]:
+        """From a mask of the cohorts' rows that are wanted."""
 
 
 def collect(comparisons: Iterable[Comparison]) -> list[Comparison]:

@@ -20,9 +20,9 @@ _MOST_LOG_ODDS = np.log(199)
 
 
 class Weighting(NamedTuple):
-    """Of some rows, of which the first `count` are the cohort's and the rest are controls."""
+    """Of some rows, of which the first `members` are the cohort's and the rest are controls."""
 
-    count: int
+    members: int
     weights: np.ndarray  # the cohort's shares, and less the controls' shares of the odds
     loadings: np.ndarray  # the same, with what the regression adds
     x: np.ndarray
@@ -32,7 +32,7 @@ class Weighting(NamedTuple):
 
     def scores(self, y: np.ndarray) -> np.ndarray:
         """Each row's influence on `loadings @ y`, through its own outcome, the regression and the logit."""
-        count, weights = self.count, self.weights
+        count, weights = self.members, self.weights
         residuals = y - self.x @ (self.projection @ y[count:])
         means = np.repeat(
             [weights[:count] @ residuals[:count], -weights[count:] @ residuals[count:]], [count, len(y) - count]

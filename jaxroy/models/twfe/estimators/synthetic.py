@@ -45,7 +45,8 @@ def match(path: np.ndarray, pool: np.ndarray, sizes: np.ndarray, first: int, tre
 
     roots = np.sqrt(sizes)[:, None]
     spread = roots * (pool.T - sizes @ pool.T / count)
-    reduced = np.linalg.qr(np.column_stack([spread[:, :first], spread[:, first:].mean(axis=1)]), mode="r")
+    both = np.column_stack([spread[:, :first], spread[:, first:].mean(axis=1)])
+    reduced = np.asarray(np.linalg.qr(both, mode="r"))
     periods = simplex_weights(reduced[:, :-1], reduced[:, -1], np.full(first, _TIE_BREAK * noise * count))
     contrasts = np.eye(length) - np.pad(periods, (0, length - first))
     gaps = contrasts @ (path - pool @ donors)
