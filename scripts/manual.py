@@ -34,6 +34,7 @@ SETTINGS = {
     "smartquotes": False,  # "auto" must stay as it is typed
     "default_role": "code",
     "autodoc_typehints": "none",
+    "add_module_names": False,
     "toc_object_entries_show_parents": "hide",
 }
 STYLE = """
@@ -77,14 +78,23 @@ def _shown(file: Path) -> str:
 
 
 def reference() -> str:
-    """Each public function and class."""
+    """Each public function and class, and each kind's simulator."""
     entries = {name: getattr(jr, name) for name in sorted(jr.__all__, key=lambda name: (name[0].isupper(), name))}
     directives = [
         f".. autoclass:: jaxroy.{name}()" if inspect.isclass(entry) else f".. autofunction:: jaxroy.{name}"
         for name, entry in entries.items()
         if callable(entry)
     ]
-    return "\n```{eval-rst}\n" + "\n\n".join(directives) + "\n```\n"
+    simulators = [jr.family_of(kind).simulate for kind in jr.FAMILIES]
+    settings = [
+        f'.. rubric:: ``jr.simulate("{kind}", ...)``\n\n.. autofunction:: {function.__module__}.{function.__name__}'
+        for kind, function in zip(jr.FAMILIES, simulators, strict=True)
+    ]
+    return f"\n{_rst(directives)}\n## Simulators\n\n{_rst(settings)}"
+
+
+def _rst(directives: list[str]) -> str:
+    return "```{eval-rst}\n" + "\n\n".join(directives) + "\n```\n"
 
 
 def build(site: Path, run_tutorials: bool = True) -> int:

@@ -17,7 +17,7 @@ _POOL = 4  # times as many rows are drawn for an informative sample
 
 
 def simulate(kind: str = "roy", *, seed: int = 0, **design: Any) -> pd.DataFrame:
-    """A table simulated from a family's model; the settings of `design` are on the family's page of the manual.
+    """A table simulated from a family's model; the settings of `design` are in the manual's API reference.
 
     `table.attrs["truth"]` holds the true parameters and effects, and `table.attrs["model"]` the arguments of the
     model that generated it: `jr.roy(table, **table.attrs["model"])`.
