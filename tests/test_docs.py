@@ -10,7 +10,7 @@ from scripts.manual import EXAMPLE, PAGES, ROOT, TUTORIALS
 
 TEXTS = {page: page.read_text("utf-8") for page in PAGES}
 WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(TEXTS[page]) and page not in TUTORIALS]
-LONG = ("own-models", "outcomes", "panel-roy", "twfe")  # their examples compile several samplers
+LONG = ("own-models", "panel-roy-likelihood", "twfe-likelihood")  # their examples are slow to compile
 
 
 @pytest.fixture
@@ -33,41 +33,50 @@ def test_the_examples_run(page, run):
     assert all(value.converged for value in run(page).values() if isinstance(value, jr.Fit))
 
 
-@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
-def test_a_tutorial_runs_in_a_light_form(page, run, tmp_path, monkeypatch):
-    """Every model is built, but only the first of each sort is sampled, briefly. The slow tests run it as written."""
-    fits, sample = {}, jr.sample
+@pytest.fixture
+def tutorial(run, tmp_path):
+    def with_its_files(name):
+        found = run(ROOT / f"docs/tutorial-{name}.md")
+        assert {".dta", ".png", ".html", ".tex", ".nc"} <= {file.suffix for file in tmp_path.iterdir()}
+        return found
 
-    def briefly(model, seed):
-        if (sort := model.options["errors"] == "semiparametric") not in fits:
-            fits[sort] = sample(model, seed=seed, draws=100)
-        return fits[sort]
-
-    monkeypatch.setattr(jr, "sample", briefly)
-    monkeypatch.setattr(jr, "report", lambda *arguments, **options: None)
-    run(page)
-    assert {".dta", ".png", ".html", ".tex", ".nc"} <= {file.suffix for file in tmp_path.iterdir()}
+    return with_its_files
 
 
-@pytest.mark.slow
-def test_the_selection_tutorial_finds_what_it_says(run):
-    found = run(ROOT / "docs/tutorial-selection.md")
-    joint, flexible = (jr.effects(found[name]) for name in ("joint", "flexible"))
-    assert joint.loc[["ate", "atu"], "mean"].tolist() == pytest.approx([0.2, 0.8], abs=0.05)
-    assert joint.at["ate", "lower"] > 0 > joint.at["att", "mean"]
-    assert all(words in " ".join(found["joint"].warnings) for words in ("2 modes", "much narrower"))
-    assert (found["joint"].iv.se, found["joint"].iv.sd) == pytest.approx((0.25, 0.1), abs=0.02)
-    assert flexible.loc["late", ["mean", "sd"]].tolist() == pytest.approx([0.45, 0.2], abs=0.05)
-    assert (flexible.loc[["ate", "att", "atu"], "lower"] < 0).all() and flexible.at["late", "lower"] > 0
+def test_the_selection_tutorial_finds_what_it_says(tutorial):
+    found = tutorial("selection")
+    plain, normal = jr.effects(found["fit"]), found["fits"]["and normal errors"]
+    assert plain.loc["late", ["mean", "lower", "upper"]].tolist() == pytest.approx([0.4, 0, 1], abs=0.07)
+    assert not found["fit"].warnings and (plain.outside_support[["ate", "att", "atu"]] > 0.3).all()
+    assert jr.effects(normal).at["att", "mean"] < 0
+    assert all(words in " ".join(normal.warnings) for words in ("2 modes", "much narrower"))
 
 
-@pytest.mark.slow
-def test_the_event_study_tutorial_finds_what_it_says(run):
-    found = run(ROOT / "docs/tutorial-event-study.md")
-    assert all(0.06 < jr.effects(fit).at["att", "mean"] < 0.085 for fit in found["fits"].values())
-    assert found["bounds"].loc["att", ["lower", "upper"]].tolist() == pytest.approx([-0.03, 0.18], abs=0.02)
+def test_the_event_study_tutorial_finds_what_it_says(tutorial):
+    found = tutorial("event-study")
+    means = {name: jr.effects(fit).at["att", "mean"] for name, fit in found["fits"].items()}
+    assert min(means, key=means.get) == "Doubly robust"
+    assert found["bounds"].loc["att", ["lower", "upper"]].tolist() == pytest.approx([-0.11, 0.15], abs=0.02)
     assert found["bounds"].at["breakdown", "mean"] == 0
-    assert [warning[:12] for warning in found["fit"].warnings] == ["Some cohorts"]
+
+
+def test_the_adoption_tutorial_finds_what_it_says(tutorial):
+    found = tutorial("adoption")
+    demand, late = jr.effects(found["demand"]), jr.effects(found["switching"]).loc["late"]
+    names = ["participation[ecoprc]", "distance[ecoprc]"]
+    assert demand.loc[names, "median"].tolist() == pytest.approx([-0.8, -0.33], abs=0.03)
+    assert demand.note.filter(like="distance").str.contains("outside the range").tolist() == [False, *[True] * 4]
+    assert late["mean"] == pytest.approx(-1, abs=0.15) and late["upper"] > 0
+
+
+def test_the_readme_shows_what_its_example_prints(run, capsys):
+    """But for Monte Carlo error, which differs between processors."""
+    run(ROOT / "README.md")
+    texts = capsys.readouterr().out, re.search(r"```text\n(.*?)```", TEXTS[ROOT / "README.md"], re.DOTALL)[1]
+    fraction = re.compile(r"-?\d+\.\d+")
+    printed, shown = ([float(number) for number in fraction.findall(text)] for text in texts)
+    assert printed == pytest.approx(shown, abs=0.05)
+    assert fraction.sub("", texts[0]).split() == fraction.sub("", texts[1]).split()
 
 
 def test_the_bibliography_has_every_work_that_the_manual_cites():
@@ -101,4 +110,5 @@ def test_the_site_builds_with_every_link_and_public_function(tmp_path):
     assert manual.build(tmp_path / "site", run_tutorials=False) == 0
     reference = (tmp_path / "site/docs/reference.html").read_text("utf-8")
     assert all(f'id="jaxroy.{name}"' in reference for name in jr.__all__ if callable(getattr(jr, name)))
+    assert "alternatives" in reference.partition("Simulators")[2]
     assert 'href="docs/tables.html"' in (tmp_path / "site/index.html").read_text("utf-8")

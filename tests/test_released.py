@@ -12,14 +12,7 @@ import jaxroy as jr
 from tests.interface import interface
 
 RELEASED = json.loads((Path(__file__).parent / "released.json").read_text())
-CHANGED_DEFAULTS = {  # since that release, by function. Each has an upgrade step in the changelog
-    "roy": {"errors", "nu"},
-    "heckman": {"errors", "nu"},
-    "panel_roy": {"errors", "random", "covariance", "nu"},
-    "twfe": {"effect", "errors", "scale", "nu"},
-    "roy effects": {"qte"},
-    "panel_roy effects": {"qte"},
-}
+CHANGED_DEFAULTS = {}  # since that release, by function. Each has an upgrade step in the changelog
 
 
 def test_every_released_argument_flag_field_and_import_is_still_there(roy_fit):

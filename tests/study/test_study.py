@@ -158,7 +158,10 @@ def test_study_stays_a_documented_function_once_its_package_is_imported():
     assert "replications:" in jr.study.__doc__
 
 
-@pytest.mark.parametrize(("kind", "quantity"), [("roy", "ate"), ("heckman", "mean"), ("twfe", "att")])
+@pytest.mark.parametrize(
+    ("kind", "quantity"),
+    [("roy", "ate"), ("heckman", "mean"), ("twfe", "att"), ({"kind": "panel_roy", "n": 200, "rho_level": 0.5}, "ate")],
+)
 def test_a_model_that_asks_for_the_plain_call_inherits_no_likelihood(kind, quantity):
     found = jr.study(kind, models={"plain": {"errors": "auto"}}, quantities=[quantity], replications=2)
     assert set(found.replications.kernel) == {"independent draws"}

@@ -147,5 +147,5 @@ KIND = Kind(
     simulate=simulate,
     effects=control_effects.effects,
     from_format1=from_format1,
-    not_inherited=not_inherited,
+    not_inherited=lambda options: (*names, "confounding") if (names := not_inherited(options)) else (),
 )

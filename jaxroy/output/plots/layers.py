@@ -127,9 +127,16 @@ def _set_ticks(axes: Axes, panel: Panel, width: float) -> None:
     if panel.xticks:
         labels = {place: shorten(label, 16) for place, label in panel.xticks.items()}
         room = max(2, int(10 * (width - 0.8) / (max(map(len, labels.values())) + 2)))
-        places, step = list(labels), -(-len(labels) // room)
-        places = places[(places.index(0) if 0 in labels else 0) % step :: step]
+        places = _thinned(labels, -(-len(labels) // room))
         axes.set_xticks(places, [labels[place] for place in places], **LITERAL)
+
+
+def _thinned(labels: dict[float, str], step: int) -> list[float]:
+    """Every so many places, counting from 0. A binned end keeps its mark, and displaces a neighbour."""
+    places = list(labels)
+    ends = [k for k, label in enumerate(labels.values()) if label.startswith(("≤", "≥"))]
+    regular = range((places.index(0) if 0 in labels else 0) % step, len(places), step)
+    return [places[k] for k in sorted([*ends, *(k for k in regular if all(abs(k - end) >= step for end in ends))])]
 
 
 def _add_legend(axes: Axes, handles: dict[str, Any], width: float) -> int:

@@ -73,3 +73,16 @@ def test_several_fits_share_a_figure():
     assert [label.get_text() for label in axes.get_yticklabels()] == EFFECTS
     with pytest.raises(jr.InputError, match="event"):
         jr.plot(fits, "trace")
+
+
+def test_binned_ends_keep_their_marks_when_the_ticks_are_thinned():
+    found = fit(jr.simulate("twfe", periods=30), "y ~ 1")
+    for fits in (found, {"one": found, "other": found}):
+        labels = [tick.get_text() for tick in jr.plot(fits, "event", window=[-11, 13]).axes[0].get_xticklabels()]
+        assert (labels[0], labels[-1]) == ("≤\N{MINUS SIGN}11", "≥13") and "0" in labels and len(labels) < 12
+
+
+def test_a_table_of_several_estimators_names_no_row_twice():
+    table = rural()
+    text = jr.table([fit(table), fit(table, effect="doubly_robust")], names=["att"])
+    assert text.count("| Estimator ") == text.count("| Design ") == 1

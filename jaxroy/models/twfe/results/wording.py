@@ -72,7 +72,7 @@ def describe(model: TwfeModel) -> Description:
 def facts(model: TwfeModel, draws: Draws) -> dict[str, str]:
     info = model.info
     (periods, units), treated = info.panel.shape, len(np.unique(info.panel.units.codes[info.panel.adoption.treated]))
-    found = {"Estimator": info.estimator.method, "Fixed effects": ", ".join(_fixed_effects(model))}
+    found = {"Design": info.estimator.method, "Fixed effects": ", ".join(_fixed_effects(model))}
     found |= {"Unit trends": "yes"} if model.options["trends"] else {}
     found |= {"Controls": "never treated"} if model.options.get("controls") == "never" else {}
     found |= {"Periods of anticipation": str(early)} if (early := info.panel.adoption.anticipation) else {}
