@@ -8,7 +8,7 @@ from jaxroy.mcmc.diagnostics import mixing
 from jaxroy.mcmc.problem import Mode
 from jaxroy.models.findings import CONVERGENCE, Finding
 from jaxroy.models.spec import Draws, Model
-from jaxroy.runtime.threads import side_by_side
+from jaxroy.runtime.threads import on_each_core
 
 _FAILED_R_HAT, _FAILED_ESS, _FAILED_DIVERGENCES = 1.05, 100, 0.05
 _ROUGH_R_HAT, _ROUGH_ESS, _ROUGH_DIVERGENCES = 1.01, 400, 0.002
@@ -26,7 +26,7 @@ def convergence(model: Model, draws: dict[str, np.ndarray], stats: dict[str, np.
         names, stacked = [name for name, kept in zip(names, varies, strict=True) if kept], stacked[..., varies]
     step = max(1, 2**15 // (stacked.shape[0] * stacked.shape[1]))  # so many quantities stay in a core's cache
     by_quantity = np.moveaxis(stacked, 2, 0)
-    parts = side_by_side(lambda start: mixing(by_quantity[start : start + step].copy()), range(0, len(names), step))
+    parts = on_each_core(lambda start: mixing(by_quantity[start : start + step].copy()), range(0, len(names), step))
     r_hat = np.nan_to_num(np.concatenate([part["r_hat"] for part in parts]), nan=np.inf, posinf=np.inf)
     ess = np.nan_to_num(np.concatenate([np.minimum(part["ess_bulk"], part["ess_tail"]) for part in parts]))
     worst = (

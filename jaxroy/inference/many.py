@@ -13,7 +13,7 @@ from jaxroy.inference.sampling import Guard, Runs, check_settings, draw_independ
 from jaxroy.models import custom
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Model, check_model
-from jaxroy.runtime.devices import cores, device_count, on_cpu
+from jaxroy.runtime.devices import device_count, host_cores, on_cpu
 from jaxroy.runtime.precision import float64, float64_if_jax
 from jaxroy.runtime.threads import on_each_core, serial_blas
 
@@ -53,7 +53,9 @@ def sample_many(
     if not listed:
         return []
     shared = check_settings(listed[0], given | {"method": method_for(method, blocks)})
-    stacked = not on_cpu() if stacked is None else check_flag("stacked", stacked)
+    if stacked is None:
+        stacked = not all(model.equations for model in listed) and not on_cpu()
+    stacked = check_flag("stacked", stacked)
     if blocks is not None:
         from jaxroy.mcmc.compose import blocks_of
         from jaxroy.models.sweeps import sweep_from, with_blocks
@@ -87,7 +89,7 @@ def sample_many(
 
 def fits_at_a_time(cpu: bool) -> int:
     if cpu:
-        return max(8, 2 * cores())
+        return max(8, 2 * host_cores())
     from jaxroy.runtime.stacks import TALLEST_STACK
 
     return TALLEST_STACK * device_count()

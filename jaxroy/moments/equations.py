@@ -5,7 +5,6 @@ The data are a named tuple of arrays, each with the observations on its first ax
 """
 
 import functools
-import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from jaxroy.moments.backend import iterate, namespace
 from jaxroy.numerics.arrays import Array, PyTree
+from jaxroy.runtime.row_blocks import sum_of_blocks
 
 BLOCK = 2**15  # observations whose estimating functions NumPy holds at once
 _STEP = 1e-5  # of a difference: parameters should be of order 1
@@ -48,14 +48,12 @@ class Moments(NamedTuple):
 
 
 def total(moments: Moments, parameters: Array, weights: Array, data: PyTree) -> Array:
-    parts = (own[..., None, :] @ moments.equations(parameters, some) for own, some in _pieces(weights, data))
-    return functools.reduce(operator.add, parts)[..., 0, :]
+    return _summed(lambda own, some: own[..., None, :] @ moments.equations(parameters, some), weights, data)[..., 0, :]
 
 
 def jacobian(moments: Moments, parameters: Array, weights: Array, data: PyTree) -> Array:
     if moments.jacobian:
-        parts = (moments.jacobian(parameters, own, some) for own, some in _pieces(weights, data))
-        return functools.reduce(operator.add, parts)
+        return _summed(functools.partial(moments.jacobian, parameters), weights, data)
     xp = namespace(parameters)
     changes = [
         total(moments, parameters + move, weights, data) - total(moments, parameters - move, weights, data)
@@ -88,7 +86,8 @@ def take(data: PyTree, rows: slice | np.ndarray) -> PyTree:
     return type(data)(*(part[rows] for part in data))
 
 
-def _pieces(weights: Array, data: PyTree) -> Iterator[tuple[Array, PyTree]]:
+def _summed(function: Callable[[Array, PyTree], Array], weights: Array, data: PyTree) -> Array:
     """JAX takes the table whole."""
-    for rows in blocks(weights.shape[-1]) if namespace(weights) is np else [slice(None)]:
-        yield weights[..., rows], take(data, rows)
+    if namespace(weights) is not np:
+        return function(weights, data)
+    return sum_of_blocks(lambda rows: function(weights[..., rows], take(data, rows)), weights.shape[-1])

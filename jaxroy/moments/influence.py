@@ -11,6 +11,7 @@ from jaxroy.moments.few_clusters import leverage_of_scores, t_scales
 from jaxroy.moments.regression import by_cluster
 from jaxroy.numerics.arrays import PyTree
 from jaxroy.numerics.symmetric import covariance_factor
+from jaxroy.runtime.row_blocks import sum_of_blocks
 
 Targets = Callable[[np.ndarray], np.ndarray]  # from a batch of parameters to a batch of the main effects
 _STEP = 1e-3  # of a difference, in SDs
@@ -67,9 +68,12 @@ def linearise(
         """With a mean of zero, which the prior's pull would spoil."""
         return np.asarray(moments.equations(estimate, take(data, rows))) + centre
 
+    def meat(rows: slice) -> np.ndarray:
+        weighted = scores_of(rows) * weights[rows, None]
+        return weighted.T @ weighted
+
     if survey.clusters is None and len(weights) > BLOCK:  # no row has leverage to speak of
-        parts = (scores_of(rows) * weights[rows, None] for rows in blocks(len(weights)))
-        factor = covariance_factor(np.sum([part.T @ part for part in parts], axis=0)) @ response.T
+        factor = covariance_factor(sum_of_blocks(meat, len(weights))) @ response.T
         return Influence(estimate, factor, 1 / float((survey.shares**2).sum()), 0 * prior, from_prior)
 
     clusters = np.arange(len(weights)) if survey.clusters is None else survey.clusters

@@ -26,14 +26,13 @@ def run_record(fit: Fit, config: dict[str, Any]) -> dict[str, Any]:
     """What it takes to judge and to repeat a run."""
     model, rows = fit.model, fit.model.rows
     packages = {name: metadata.version(name) for name in _PACKAGES}
-    kind = ("cpu", "cpu") if on_cpu() else (devices()[0].platform, devices()[0].device_kind)
     return {
         "format": FORMAT,
         "config": {**public(config), "model": {"kind": model.kind, **model.options}, "sampler": fit.settings},
         "estimator": fit.estimator,
         "priors": model.prior,
         "versions": {"jaxroy": jaxroy.__version__, "python": platform.python_version(), **packages},
-        "device": {"platform": kind[0], "kind": kind[1], "count": device_count()},
+        "device": _device(fit),
         "rows": {"given": rows.given, "used": rows.used, "dropped": rows.given - rows.used, "reasons": rows.reasons},
         "survey": fit.survey._asdict(),
         "sampler": fit.sampler,
@@ -47,6 +46,14 @@ def run_record(fit: Fit, config: dict[str, Any]) -> dict[str, Any]:
         },
         "warnings": fit.warnings,
     }
+
+
+def _device(fit: Fit) -> dict[str, Any]:
+    """Independent draws are the host's work, and asking JAX for its devices would start a card that they never use."""
+    count = 1 if fit.independent else device_count()
+    if fit.independent or on_cpu():
+        return {"platform": "cpu", "kind": "cpu", "count": count}
+    return {"platform": devices()[0].platform, "kind": devices()[0].device_kind, "count": count}
 
 
 def public(value: object, key: str = "") -> Any:

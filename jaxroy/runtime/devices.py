@@ -39,8 +39,11 @@ def surely_one_cpu() -> bool:
 
 def cores() -> int:
     """How many calls of a compiled program can run side by side. On small arrays XLA keeps each to one core."""
-    if not on_cpu() or device_count() > 1:
-        return 1
+    return host_cores() if on_cpu() and device_count() == 1 else 1
+
+
+def host_cores() -> int:
+    """Those that NumPy may use, whatever the device."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

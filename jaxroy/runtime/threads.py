@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
-from jaxroy.runtime.devices import cores
+from jaxroy.runtime.devices import cores, host_cores
 
 _lock = threading.Lock()
 _open_blocks = 0
@@ -63,14 +63,14 @@ def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`function` of each item, as NumPy arrays."""
+    """A compiled `function` of each item, as NumPy arrays."""
     import jax
 
-    return on_each_core(lambda item: jax.tree.map(np.asarray, function(item)), items)
+    return on_each_core(lambda item: jax.tree.map(np.asarray, function(item)), items, cores())
 
 
-def on_each_core(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`function` of each item. Each core takes the next item as it comes free."""
+def on_each_core(function: Callable[[Any], Any], items: Sequence[Any], most: int | None = None) -> list[Any]:
+    """`function` of each item. Each of the host's cores, or `most` of them, takes the next item as it comes free."""
     results: list[Any] = [None] * len(items)
     waiting = collections.deque(enumerate(items))
 
@@ -81,7 +81,7 @@ def on_each_core(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
         finally:
             waiting.clear()  # after an error or an interrupt, the other threads stop too
 
-    others = [_helpers().submit(with_settings(work)) for _ in range(min(cores(), len(items)) - 1)]
+    others = [_helpers().submit(with_settings(work)) for _ in range(min(most or host_cores(), len(items)) - 1)]
     try:
         work()
     finally:
@@ -94,7 +94,7 @@ def on_each_core(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
 @functools.cache
 def _helpers() -> ThreadPoolExecutor:
     """Kept between calls, since starting a thread takes as long as a batch of a small likelihood."""
-    return ThreadPoolExecutor(max(cores() - 1, 1), "jaxroy")
+    return ThreadPoolExecutor(max(host_cores() - 1, 1), "jaxroy")
 
 
 if hasattr(os, "register_at_fork"):

@@ -12,6 +12,7 @@ import pytest
 import jaxroy as jr
 from jaxroy.cli import fit, main, study
 from jaxroy.inference.resources import use_device
+from jaxroy.output.record import run_record
 from jaxroy.runtime import devices
 from jaxroy.runtime.batching import block_length
 from jaxroy.runtime.programs import jit
@@ -75,3 +76,10 @@ def test_a_broken_cuda_is_not_reported_as_a_missing_cpu(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", mock.Mock(side_effect=RuntimeError("Unable to initialize 'cuda'")))
     with pytest.raises(jr.InputError, match="Set JAX_PLATFORMS=cpu.*initialize 'cuda'"), use_device("cpu"):
         pass
+
+
+def test_a_plain_call_beside_a_card_never_starts_it_and_is_recorded_as_the_cpus(monkeypatch, roy_table):
+    with jr.float64():
+        monkeypatch.setattr(devices, "devices", mock.Mock(side_effect=AssertionError("the card was started")))
+        (found,) = jr.sample_many([jr.roy(roy_table, "y ~ x1 + x2", "d ~ x1 + x2 + z")])
+        assert run_record(found, {})["device"] == {"platform": "cpu", "kind": "cpu", "count": 1}

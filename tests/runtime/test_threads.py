@@ -4,10 +4,12 @@ import multiprocessing
 import sys
 
 import jax
+import numpy as np
 import pytest
 import threadpoolctl
 
 import jaxroy as jr
+from jaxroy.runtime.row_blocks import stack_of_blocks, sum_of_blocks
 from jaxroy.runtime.threads import serial_blas, side_by_side
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -45,3 +47,14 @@ def test_a_forked_pool_is_told_the_remedy():
         jax.numpy.ones(2).sum()
     with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match='context."spawn"'):
         pool.apply_async(fit_one, (0,)).get(timeout=120)
+
+
+@pytest.mark.parametrize("rows", [0, 5, 4096, 50_001])
+def test_a_pass_in_blocks_gives_the_whole_tables_answer_on_any_number_of_cores(rows, monkeypatch):
+    x, sums = np.random.default_rng(0).standard_normal((rows, 3)), []
+    for count in (1, 3):
+        monkeypatch.setattr("jaxroy.runtime.threads.host_cores", lambda count=count: count)
+        sums.append(sum_of_blocks(lambda some: x[some].T @ x[some], rows))
+        np.testing.assert_array_equal(stack_of_blocks(lambda some: 2 * x[some], rows), 2 * x)
+    np.testing.assert_array_equal(*sums)
+    np.testing.assert_allclose(sums[0], x.T @ x, atol=1e-8)

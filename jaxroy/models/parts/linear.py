@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.numerics.arrays import Array
-from jaxroy.numerics.blocked_qr import qr
+from jaxroy.numerics.blocked_qr import qr, triangle
 
 
 class Basis(NamedTuple):
@@ -30,14 +30,21 @@ def whiten(design: np.ndarray, centre: float = 0.0, scale: float = 1.0) -> tuple
 
     A `centre` other than zero needs a design that spans the constant.
     """
-    rows = len(design)
     q, r = qr(design)
-    signs = np.sign(np.diag(r))
-    q *= signs * np.sqrt(rows)
-    r = signs[:, None] * r / np.sqrt(rows)
+    q *= np.sign(np.diag(r)) * np.sqrt(len(design))
+    _, matrix, inverse = _basis(r, len(design))
+    return q, Basis(centre * matrix @ q.mean(axis=0), scale * matrix, inverse / scale)
+
+
+def whitening(design: np.ndarray) -> Basis:
+    """The basis of `whiten`, without the cost of its columns."""
+    return _basis(triangle(design), len(design))
+
+
+def _basis(r: np.ndarray, rows: int) -> Basis:
+    r = np.sign(np.diag(r))[:, None] * r / np.sqrt(rows)
     sizes = np.linalg.norm(r, axis=0)
-    matrix = np.linalg.inv(r / sizes) / sizes[:, None]
-    return q, Basis(centre * matrix @ q.mean(axis=0), scale * matrix, r / scale)
+    return Basis(np.zeros(len(r)), np.linalg.inv(r / sizes) / sizes[:, None], r)
 
 
 def spans_constant(design: np.ndarray) -> bool:

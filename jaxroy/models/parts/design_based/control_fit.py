@@ -15,15 +15,16 @@ from jaxroy.models.parts.design_based import control_functions as equations
 from jaxroy.models.parts.design_based.control_functions import PROBIT, Choices, Form, Observations, suffixes
 from jaxroy.models.parts.design_based.control_means import Coefficients, Terms, arm_means, row_means
 from jaxroy.models.parts.design_based.flexible import Expansion, Widening, no_expansion, widening
-from jaxroy.models.parts.linear import Basis, whiten
+from jaxroy.models.parts.linear import Basis, whitening
 from jaxroy.models.parts.priors import Normal, Record, normal_prior, scaled_basis
 from jaxroy.models.parts.selection.checks import arm_scales, refuse_exact_fit
 from jaxroy.models.parts.selection.covariate_columns import Columns
 from jaxroy.models.spec import Draws
-from jaxroy.moments.equations import BLOCK, Ridge, blocks, solve, take
+from jaxroy.moments.equations import BLOCK, Ridge, solve, take
 from jaxroy.moments.influence import Influence, linear_draws, linearise
 from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.arrays import Array
+from jaxroy.runtime.row_blocks import stack_of_blocks, sum_of_blocks
 
 ADDED = "flexible"  # the parameter that holds every shrunk coefficient
 _MODIFIERS = (1.0, 0.14, 0.07)  # the prior SDs of omega, and of its slopes in h and h^2 - 1, in residual SDs
@@ -45,16 +46,22 @@ class Recipe(NamedTuple):
 
     def added(self, matrices: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms added to the outcomes, those added to the probit, and omega's modifiers."""
-        covariates = self.columns.covariates(matrices)
-        added, ones = self.expansion.at(covariates), np.ones(len(covariates))
+        added = self.expansion.at(self.columns.covariates(matrices))
         if self.indices is None:
-            return added, added, ones[:, None]
+            return added, added, np.ones((len(added), 1))
         constant, of_formula, of_added = np.split(self.indices, [1, 1 + matrices[2].shape[1]])
         line, pull = (constant + matrices[2] @ of_formula + added @ of_added).T
         h = np.clip(line, -_INDEX_REACH, _INDEX_REACH)
-        curves = np.column_stack([line, h**2 - 1, h**3 - 3 * h]) * _INDEX_CURVES
-        to_choice = np.column_stack([added, _INSTRUMENT_BY_INDEX * h * pull])
-        return np.hstack([added, curves]), to_choice, np.column_stack([ones, h, h**2 - 1])
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            return stack_of_blocks(lambda rows: np.column_stack([part[rows] for part in parts]), len(h))
+
+        curves = joined(line, h**2 - 1, h * (h**2 - 3)) * _INDEX_CURVES
+        return (
+            joined(added, curves),
+            joined(added, _INSTRUMENT_BY_INDEX * h * pull),
+            joined(np.ones(len(h)), h, h**2 - 1),
+        )
 
     def moved(self, terms: Terms, change: np.ndarray) -> np.ndarray:
         """The probit's columns once the instruments' have changed by this, which leaves the covariates as they are."""
@@ -211,7 +218,7 @@ def _lay_out(
     added = recipe.added(matrices)
     first = second = widening(x0, added[0], weights)
     if form == "common":  # the added terms must not take the treatment's own coefficient with them
-        basis = whiten(np.column_stack([x0, choices.side > 0]))[1]
+        basis = whitening(np.column_stack([x0, choices.side > 0]))
         first = second = Widening(basis, np.pad(first.projection, ((0, 1), (0, 0))), first.rotation)
     elif x1 is not x0:
         second = widening(x1, added[0], weights)
@@ -230,7 +237,7 @@ def _indices(
     """From a probit on `some` rows of each arm, whose added terms are given."""
     treated = choices.side > 0
     shares = weights[some] * (np.bincount(treated) / np.bincount(treated[some]))[1 * treated[some]]
-    columns, basis = np.hstack([z[some], added]), whiten(z)[1]
+    columns, basis = np.hstack([z[some], added]), whitening(z)
     mixing = block_diag(_VAGUE * basis.matrix, np.eye(added.shape[1]))
     standard = _joined([np.ones(len(mixing))])
     gamma = mixing @ _probit(take(choices, some)._replace(z=columns @ mixing), shares, standard)
@@ -252,14 +259,15 @@ def _probit(choices: Choices, weights: np.ndarray, ridge: Ridge) -> np.ndarray:
 def _normal_equations(
     data: Observations, form: Form, gamma: np.ndarray, degree: int, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    total = 0.0
-    for rows in blocks(len(weights)):
+    def products(rows: slice) -> np.ndarray:
         some = take(data, rows)
         terms = equations.modified(equations.controls(some.z @ gamma, some.side, degree)[0], some.modifiers)
         columns = np.column_stack([equations.regressors(form, some.x0, some.x1, terms, some.progress), some.y])
         columns *= np.sqrt(weights[rows] * some.precision)[:, None]
-        total = total + columns.T @ columns
-    return np.asarray(total)[:-1, :-1], np.asarray(total)[:-1, -1]
+        return columns.T @ columns
+
+    total = sum_of_blocks(products, len(weights))
+    return total[:-1, :-1], total[:-1, -1]
 
 
 def _residual_scales(

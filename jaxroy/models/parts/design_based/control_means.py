@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxroy.models.parts.design_based.control_functions import controls, hermite, modified
 from jaxroy.models.parts.weights import weighted_mean
+from jaxroy.runtime.row_blocks import sum_of_blocks
 
 
 class Terms(NamedTuple):
@@ -51,11 +52,17 @@ def arm_totals(
     p: Coefficients, terms: Terms, treated: np.ndarray | np.bool, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Their sums over the rows, times shares of either sign."""
-    index = terms.z @ p.estimate
-    values, slopes = (
-        modified(part, terms.modifiers) for part in controls(index, np.where(treated, 1.0, -1.0), p.degree)
-    )
-    shifts = shares @ values + (p.gamma - p.estimate) @ (terms.z.T @ (slopes * shares[:, None]))
+    sides = np.broadcast_to(np.where(treated, 1.0, -1.0), shares.shape)
+
+    def level_and_slopes(rows: slice) -> np.ndarray:
+        z, own = terms.z[rows], shares[rows]
+        values, slopes = (
+            modified(part, terms.modifiers[rows]) for part in controls(z @ p.estimate, sides[rows], p.degree)
+        )
+        return np.vstack([own @ values, z.T @ (slopes * own[:, None])])
+
+    total = sum_of_blocks(level_and_slopes, len(shares))
+    shifts = total[0] + (p.gamma - p.estimate) @ total[1:]
     y0, y1 = p.beta0 @ _total(terms.x0, shares), p.beta1 @ _total(terms.x1, shares)
     return y0 + np.vecdot(p.omega0, shifts), y1 + np.vecdot(p.omega1, shifts)
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxroy.models.parts.linear import Basis, least_squares, whiten
+from jaxroy.models.parts.linear import Basis, least_squares, whitening
+from jaxroy.runtime.row_blocks import stack_of_blocks, sum_of_blocks
 
 _LINE, _CURVE, _PRODUCT = 0.5, (0.25, 0.12, 0.08, 0.06), 0.25  # prior SDs: a square, and then a spline's terms
 _ALL_PRODUCTS = 0.6  # the most that the products' prior SDs come to together
 _KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)  # Harrell's (2015) quantiles
 _REACH = 4.0  # SDs, beyond which a covariate's curves and products stay level
 _MOST_TERMS, _FEWEST_TERMS, _MOST_CELLS = 80, 16, 24_000_000
-_CACHED = 4096  # rows whose terms stay in the processor's cache
 _RANKED = 2000  # rows that show whether two columns are in the same order
 
 
@@ -36,10 +36,9 @@ class Expansion(NamedTuple):
     pairs: np.ndarray  # products by 2
 
     def at(self, covariates: np.ndarray) -> np.ndarray:
-        if len(covariates) > _CACHED:
-            return np.vstack(
-                [self.at(covariates[start : start + _CACHED]) for start in range(0, len(covariates), _CACHED)]
-            )
+        return stack_of_blocks(lambda rows: self._at(covariates[rows]), len(covariates))
+
+    def _at(self, covariates: np.ndarray) -> np.ndarray:
         standard = (covariates - self.centre) / self.scale
         near = np.clip(standard, -_REACH, _REACH)
         curves = [_powers(near[:, curve.covariate], curve.knots) @ curve.mixing for curve in self.curves]
@@ -99,8 +98,8 @@ def _powers(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 def _curve(covariate: int, values: np.ndarray, count: int) -> Curve:
     """Gram and Schmidt's process, which passes over what a column with few values cannot tell apart."""
     knots = np.unique(np.quantile(values, _KNOTS))
-    powers = _powers(values, knots)
-    gram, found = powers.T @ powers / len(values), np.zeros((powers.shape[1], 0))
+    gram = sum_of_blocks(lambda rows: (powers := _powers(values[rows], knots)).T @ powers, len(values)) / len(values)
+    found = np.zeros((len(gram), 0))
     for unit in np.eye(len(gram)):
         rest = unit - found @ (found.T @ gram @ unit)
         if (variance := rest @ gram @ rest) > 1e-8 * (unit @ gram @ unit):
@@ -125,22 +124,27 @@ class Widening(NamedTuple):
         return self.own + self.rotation.shape[1]
 
     def at(self, formula: np.ndarray, added: np.ndarray) -> np.ndarray:
-        wide = np.empty((len(formula), self.width))
         spanned = self.projection @ self.rotation
-        for rows in (slice(start, start + _CACHED) for start in range(0, len(formula), _CACHED)):
-            wide[rows, : self.own] = own = formula[rows] @ self.basis.matrix
-            wide[rows, self.own :] = added[rows] @ self.rotation - own @ spanned
-        return wide
+
+        def wide(rows: slice) -> np.ndarray:
+            own = formula[rows] @ self.basis.matrix
+            return np.hstack([own, added[rows] @ self.rotation - own @ spanned])
+
+        return stack_of_blocks(wide, len(formula))
 
 
 def widening(formula: np.ndarray, added: np.ndarray, weights: np.ndarray) -> Widening:
     """Rows in which the formula has NaN are passed over."""
     if not (known := ~np.isnan(formula).any(axis=1)).all():
         formula, added, weights = formula[known], added[known], weights[known]
-    inner, basis = whiten(formula)
-    weighted = inner.T * weights
-    gram = weighted @ inner
-    projection = np.linalg.solve(gram, weighted @ added)
-    values, axes = np.linalg.eigh((added.T * weights) @ added - projection.T @ gram @ projection)
+    basis, own = whitening(formula), formula.shape[1]
+
+    def products(rows: slice) -> np.ndarray:
+        columns = np.hstack([formula[rows] @ basis.matrix, added[rows]]) * np.sqrt(weights[rows, None])
+        return columns.T @ columns
+
+    gram = sum_of_blocks(products, len(formula))
+    projection = np.linalg.solve(gram[:own, :own], gram[:own, own:])
+    values, axes = np.linalg.eigh(gram[own:, own:] - gram[own:, :own] @ projection)
     axes = axes[:, values > 1e-7 * weights.sum()]
     return Widening(basis, projection, axes * np.sign(np.cos(np.arange(len(axes))) @ axes))

@@ -1,0 +1,48 @@
+"""NumPy's passes over a long table: in blocks that stay in the processor's cache, shared among the cores.
+
+The blocks and the order of their sum depend on the number of rows alone, so the cores do not change a result.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxroy.runtime.threads import on_each_core, serial_blas
+
+_ROWS = 4096  # in a block
+_RUN = 4 * _ROWS  # rows that a core takes at once
+
+
+def sum_of_blocks(function: Callable[[slice], np.ndarray], rows: int) -> np.ndarray:
+    return functools.reduce(
+        operator.add, _over_runs(lambda blocks: functools.reduce(operator.add, map(function, blocks)), rows)
+    )
+
+
+def stack_of_blocks(function: Callable[[slice], np.ndarray], rows: int) -> np.ndarray:
+    """`function` gives a row for each of its block's."""
+    if rows <= _ROWS:
+        return function(slice(0, rows))
+    first = function(slice(0, 1))
+    whole = np.empty((rows, *first.shape[1:]), first.dtype)
+
+    def fill(blocks: list[slice]) -> None:
+        for block in blocks:
+            whole[block] = function(block)
+
+    _over_runs(fill, rows)
+    return whole
+
+
+def _over_runs(function: Callable[[list[slice]], np.ndarray | None], rows: int) -> list:
+    ends = max(rows, 1)
+    runs = [
+        [slice(start, start + _ROWS) for start in range(first, min(first + _RUN, ends), _ROWS)]
+        for first in range(0, ends, _RUN)
+    ]
+    if len(runs) == 1:
+        return [function(runs[0])]
+    with serial_blas():
+        return on_each_core(function, runs)
