@@ -5,9 +5,15 @@ import pytest
 from hypothesis import settings
 
 import jaxroy as jr
+from jaxroy.runtime.devices import on_cpu
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and not on_cpu():
+        pytest.skip("only a CPU does this")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -131,6 +131,7 @@ def on_one_and_two_devices(kind, design, **settings):
     return jr.sample(getattr(jr, kind)(table, **table.attrs["model"]), **settings), json.loads(done.stdout)
 
 
+@pytest.mark.cpu
 def test_three_chains_on_two_devices_give_the_draws_of_one_device():
     fit, sharded = on_one_and_two_devices("roy", {"n": 400, "seed": 1}, chains=3, draws=300)
     assert sharded["shards"] == [[2, 2]]  # three chains and a spare, two to a device

@@ -14,6 +14,7 @@ from jaxroy.inference import stacked as in_stacks
 from jaxroy.mcmc.adaptation.compiled.stacked import tune_together
 from jaxroy.mcmc.adaptation.modes import find_modes
 from jaxroy.models.spec import standard_problem
+from jaxroy.models.tobit.parameters import lay_out
 from jaxroy.runtime import stacks
 from tests.checks import assert_agree
 
@@ -39,7 +40,8 @@ def simulated(kind, options=None, **design):
 def test_each_gets_its_own_posterior_and_a_bad_one_spoils_no_other(tuned_alone):
     first, second = (simulated("tobit", n=n, seed=n) for n in (60, 300))
     holed = first.data.rows._replace(x=first.data.rows.x * np.nan)
-    bad = dataclasses.replace(first, data=dataclasses.replace(first.data, rows=holed))
+    layout = lay_out(holed, np.asarray(first.data.weights), None)[0]
+    bad = dataclasses.replace(first, data=dataclasses.replace(first.data, rows=holed, layout=layout))
     with pytest.warns(jr.JaxroyWarning, match="Model 1 has no fit"):
         fits = jr.sample_many([first, bad, second], stacked=True)
     assert isinstance(fits[1], Exception) and tuned_alone == [bad]

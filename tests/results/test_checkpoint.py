@@ -104,6 +104,7 @@ def test_another_runs_checkpoint_is_refused_unless_it_is_to_be_replaced(x64, tmp
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
 
 
+@pytest.mark.cpu
 def test_a_fit_survives_sigkill_and_then_sigterm_with_the_same_draws(tmp_path, roy_table, capsys, chunks_run):
     (config := tmp_path / "fit.toml").write_text(CONFIG)
     out = tmp_path / "out"

@@ -41,7 +41,7 @@ def test_the_summary_follows_from_the_replications(unbroken):
 def test_a_replication_can_be_repeated_by_hand_from_its_seed(unbroken):
     row = unbroken.replications.query("name == 'ate'").iloc[-1]
     table = jr.simulate("roy", n=400, ate=row["ate"], seed=row["seed"])
-    fit = jr.sample(jr.roy(table, **table.attrs["model"]), seed=row["seed"], draws=250)
+    (fit,) = jr.sample_many([jr.roy(table, **table.attrs["model"])], seed=row["seed"], draws=250)
     assert row["truth"] == table.attrs["truth"]["ate"]
     assert row["mean"] == pytest.approx(fit.model.results.headline(fit.model, fit.pooled).draws.mean(), abs=1e-6)
 
@@ -141,6 +141,7 @@ def test_by_fits_each_value_of_a_column_and_labels_its_quantities(unbroken):
     assert (abs(rows["mean"] - rows["truth"]) < 4 * rows["sd"]).all()
 
 
+@pytest.mark.cpu
 def test_draws_that_call_for_a_safer_sampler_get_it(config, unbroken, monkeypatch):
     def doubting(model, settings, tune=chains.tune):
         sampler = tune(model, settings)

@@ -24,6 +24,7 @@ def test_each_model_gets_its_own_fit_and_a_bad_one_spoils_no_other(wage_model, w
         jr.sample_many([wage_model], draws=10)
 
 
+@pytest.mark.cpu
 def test_fits_side_by_side_are_those_of_a_loop(roy_table, roy_fit):
     models = [jr.roy(roy_table.iloc[skip:], **roy_fit.model.options) for skip in (0, 50, 100)]
     for seed, (model, fit) in enumerate(zip(models, jr.sample_many(models), strict=True)):

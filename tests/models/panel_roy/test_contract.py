@@ -71,6 +71,7 @@ def test_a_law_without_tuning_is_served_by_the_plain_equations(x64, monkeypatch)
     ],
     ids=str,
 )
+@pytest.mark.cpu
 def test_padding_changes_nothing(x64, options):
     contract.assert_padding_changes_nothing(model(**options))
 

@@ -45,5 +45,6 @@ def test_the_likelihood_is_a_weighted_sum_of_the_plain_terms(x64, options):
     ],
     ids=str,
 )
+@pytest.mark.cpu
 def test_padding_changes_nothing(x64, options):
     contract.assert_padding_changes_nothing(model(**options))

@@ -61,6 +61,7 @@ def test_a_hundred_covariates_need_no_fallback_and_agree_with_nuts():
     assert_agree(fit, jr.sample(model, draws=500, warmup=200, method="nuts", seed=1))
 
 
+@pytest.mark.cpu
 def test_other_rows_and_covariates_compile_nothing(roy_fit):
     jr.effects(roy_fit)
     other = jr.simulate("roy", n=1500, covariates=9, seed=7, intercept=0.5)

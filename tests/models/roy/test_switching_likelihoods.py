@@ -76,6 +76,7 @@ def test_the_likelihood_is_a_weighted_sum_of_the_plain_terms(x64, kind, family, 
 
 
 @pytest.mark.parametrize(("kind", "family", "options"), [("heckman", "linear", {"nu": math.inf}), *CASES[2:]], ids=str)
+@pytest.mark.cpu
 def test_padding_changes_nothing(x64, kind, family, options):
     contract.assert_padding_changes_nothing(small(kind, family, **options))
 

@@ -40,5 +40,6 @@ def test_the_likelihood_is_a_weighted_sum_of_the_plain_terms(x64, design, tolera
     [{"auxiliary": True, "threshold": 0.3}, pytest.param({"effects": "frontier"}, marks=pytest.mark.slow)],
     ids=str,
 )
+@pytest.mark.cpu
 def test_padding_changes_nothing(x64, design):
     contract.assert_padding_changes_nothing(model(**design))

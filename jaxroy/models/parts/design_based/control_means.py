@@ -81,7 +81,10 @@ def flows(p: Coefficients, terms: Terms, moved: np.ndarray, weights: np.ndarray)
     designs, found = (terms.z, moved), []
     before, after = indices = [z @ p.estimate for z in designs]
     coefficients = np.hstack([-p.beta0, p.beta1, p.omega1 - p.omega0])
-    for signs in (np.sign(after - before), 1.0):
+    ways = np.sign(after - before)
+    for signs in (ways, 1.0):
+        if found and (ways.min() >= 0 or ways.max() <= 0):  # all move one way, so the second pair is the first
+            return found + [(-1 if ways.min() < 0 else 1) * part for part in found]
         total = np.zeros((len(p.gamma), coefficients.shape[1] + 1))
         for way, z, index in zip((-1, 1), designs, indices, strict=True):
             partial = hermite(-index, p.degree + 1) * (np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi))[:, None]

@@ -26,6 +26,7 @@ def model_of(options):
 
 
 @pytest.mark.parametrize("options", DESIGNS)
+@pytest.mark.cpu
 def test_the_conditionals_are_the_same(x64, options):
     model, rng = model_of(options), np.random.default_rng(0)
     wide, start = pad(model.data), model.family.problem(model).starts[0]
@@ -52,6 +53,7 @@ def test_the_conditionals_are_the_same(x64, options):
     np.testing.assert_allclose(wide_precision[spare], np.eye(len(wide_mean))[spare], atol=1e-7)
 
 
+@pytest.mark.cpu
 def test_other_covariates_and_units_compile_nothing(staggered, staggered_fit):
     with compilations() as seen:
         fit = jr.sample(
