@@ -10,6 +10,7 @@ Times are warm: a short run compiles each program first. `million` times a whole
 `memory` gives the peak of a process that fits and then calls `effects`, `predict` and `loo`, with few and many draws.
 `counties` and `survey` time a whole two-way fit and its effects: with state-by-year effects, and of a million people.
 `tenfold` times the plain calls at two sizes. `check` gives the share of a warm fit that the sandwich's check takes.
+`device` times large fits and many fits, to set a GPU beside JAX_PLATFORMS=cpu.
 """
 
 import multiprocessing
@@ -133,6 +134,24 @@ def many() -> None:
         print(f"| {kind} | {loop:.1f} | {together:.1f} | {together / loop:.1f} | {stacked:.1f} |", flush=True)
 
 
+def device() -> None:
+    print("| likelihood | rows | first fit | warm | of which tuning and sampling |\n|---|--:|--:|--:|--:|")
+    for kind, n in ("roy", 10**6), ("tobit", 10**6), ("panel_roy", 25_000), ("twfe", 10_000):
+        model, seconds = simulated(kind, n=n), []
+        for _ in range(2):
+            began = time.perf_counter()
+            fit = jr.sample(model)
+            seconds.append(time.perf_counter() - began)
+        engine = fit.seconds["tuning"] + fit.seconds["sampling"]
+        print(f"| {kind} | {model.rows.used:,} | {seconds[0]:.1f} | {seconds[1]:.1f} | {engine:.2f} |", flush=True)
+    models, seconds = [simulated("roy", n=1000, seed=seed) for seed in range(128)], []
+    for _ in range(2):
+        began = time.perf_counter()
+        jr.sample_many(models)
+        seconds.append(time.perf_counter() - began)
+    print(f"| 128 roy, by `sample_many` | 1,000 each | {seconds[0]:.1f} | {seconds[1]:.1f} | |", flush=True)
+
+
 def check() -> None:
     print("| family | rows | warm seconds | the check's share |\n|---|--:|--:|--:|")
     checks: list[float] = []
@@ -195,7 +214,7 @@ def whole_fit(about: str, table: Any, outcome: str, **options: Any) -> None:
     jr.effects(jr.sample(jr.twfe(table, outcome, unit="unit", time="time", cohort="cohort", **options)))
     seconds, usage = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF)
     cpu = usage.ru_utime + usage.ru_stime
-    print(f"{about}: {seconds:.0f} s ({cpu:.0f} of CPU) and {peak(resource.RUSAGE_SELF):.1f} GiB")
+    print(f"{about}: {seconds:.1f} s ({cpu:.0f} of CPU) and {peak(resource.RUSAGE_SELF):.1f} GiB")
 
 
 def counties() -> None:
@@ -219,7 +238,7 @@ def survey() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jr.JaxroyWarning)
     every = rows, chains, covariates, periods, specifications, many, million, memory, tenfold, counties, survey, check
-    parts = {part.__name__: part for part in every}
+    parts = {part.__name__: part for part in (*every, device)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}\n{__doc__}")
     for choice in sys.argv[1:] or parts:

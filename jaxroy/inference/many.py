@@ -3,19 +3,25 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.options import check_flag
 from jaxroy.inference.fit import Fit
 from jaxroy.inference.predictive_check import with_predictive_check
-from jaxroy.inference.sampling import Guard, Runs, check_settings, draw_independently, method_for, show_progress
-from jaxroy.models import custom
+from jaxroy.inference.sampling import (
+    Guard,
+    Runs,
+    check_settings,
+    draw_independently,
+    fit_each,
+    method_for,
+    show_progress,
+)
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Model, check_model
-from jaxroy.runtime.devices import device_count, host_cores, on_cpu
+from jaxroy.runtime.devices import cores, device_count, host_cores, on_cpu
 from jaxroy.runtime.precision import float64, float64_if_jax
-from jaxroy.runtime.threads import on_each_core, serial_blas
 
 if TYPE_CHECKING:
     from jaxroy.mcmc.compose import Block
@@ -108,28 +114,17 @@ def fit_together(runs: Runs, guard: Guard, stacked: bool) -> Iterator[tuple[int,
 
 
 def _fit_apart(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
-    def attempt(run: tuple[Model, dict[str, Any]]) -> Fit | Exception:
-        model, settings = run
-        try:
-            if model.equations:
-                return draw_independently(model, model.equations, settings)
-            from jaxroy.inference.chains import tune_and_sample
+    def fit(place: int) -> Fit:
+        model, settings = runs[place]
+        if model.equations:
+            return draw_independently(model, model.equations, settings)
+        from jaxroy.inference.chains import tune_and_sample
 
-            with float64():
-                return tune_and_sample(model, settings)
-        except Exception as error:
-            return error
+        with float64():
+            return tune_and_sample(model, settings)
 
-    # A user's own functions need not be safe on two threads, and NumPyro's handlers are not.
-    ours = all(model.kind != custom.KIND and settings["method"] != "gibbs" for model, settings in runs.values())
-    with serial_blas():
-        results = on_each_core(attempt, list(runs.values())) if ours else list(map(attempt, runs.values()))
-    for place, result in zip(runs, results, strict=True):
-        if isinstance(result, Fit):
-            yield place, result
-        else:
-            with guard(place):
-                raise result
+    compiled = not all(model.equations for model, _ in runs.values()) and on_cpu()
+    return fit_each(fit, runs, guard, cores() if compiled else None)
 
 
 def _notes(place: int, result: Fit | Exception) -> list[str]:

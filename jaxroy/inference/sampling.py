@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxroy.data.errors import InputError
@@ -13,9 +13,11 @@ from jaxroy.data.options import check_choice, check_count, check_flag
 from jaxroy.inference.fit import Fit, by_chain, run_checks, seeded
 from jaxroy.inference.predictive_check import with_predictive_check
 from jaxroy.inference.resources import check_memory
+from jaxroy.models import custom
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Equations, Model, check_model
 from jaxroy.runtime.precision import float64, float64_if_jax
+from jaxroy.runtime.threads import on_each_core, serial_blas
 
 if TYPE_CHECKING:
     from jaxroy.mcmc.compose import Block
@@ -114,3 +116,24 @@ def draw_independently(model: Model, equations: Equations, settings: dict[str, A
     record = {"kernel": "independent draws", "estimator": equations.name, "warmup": 0, "stride": 1}
     seconds = {"sampling": drawn - began, "diagnostics": time.perf_counter() - drawn}
     return Fit(model, by_chain(draws, shape), {}, settings, record, (), findings, True, seconds)
+
+
+def fit_each(fit: Callable[[int], Fit], runs: Runs, guard: Guard, most: int | None = None) -> Iterator[tuple[int, Fit]]:
+    """`fit` of each run's place, on several cores where that is safe. One that fails is left to the guard."""
+
+    def attempt(place: int) -> Fit | Exception:
+        try:
+            return fit(place)
+        except Exception as error:
+            return error
+
+    # A user's own functions need not be safe on two threads, and NumPyro's handlers are not.
+    ours = all(model.kind != custom.KIND and settings["method"] != "gibbs" for model, settings in runs.values())
+    with serial_blas():
+        results = on_each_core(attempt, list(runs), most if ours else 1)
+    for place, result in zip(runs, results, strict=True):
+        if isinstance(result, Fit):
+            yield place, result
+        else:
+            with guard(place):
+                raise result

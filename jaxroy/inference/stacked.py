@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from jaxroy.inference.chains import assemble, tune, tuning_rng
 from jaxroy.inference.fit import Fit
-from jaxroy.inference.sampling import Guard, Runs
+from jaxroy.inference.sampling import Guard, Runs, fit_each
 from jaxroy.mcmc.adaptation.compiled.stacked import tune_together
 from jaxroy.mcmc.driver import Chains, Sampler
 from jaxroy.mcmc.methods import auto_from
@@ -28,12 +28,8 @@ def fit_in_stacks(runs: Runs, guard: Guard) -> Iterator[tuple[int, Fit]]:
 
     finished = run_with_retries(list(samplers.values()), run_all, lambda k: guard(places[k]))
     seconds = {"tuning": (tuned - began) / len(runs), "sampling": (time.perf_counter() - tuned) / len(runs)}
-    for k, (sampler, result) in finished.items():
-        fit, place = None, places[k]
-        with guard(place):
-            fit = assemble(*runs[place], sampler, result, seconds)
-        if fit is not None:
-            yield place, fit
+    ended = {places[k]: end for k, end in finished.items()}
+    return fit_each(lambda place: assemble(*runs[place], *ended[place], seconds), {at: runs[at] for at in ended}, guard)
 
 
 def _tune_in_stacks(runs: Runs, guard: Guard) -> dict[int, Sampler]:

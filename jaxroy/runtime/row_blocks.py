@@ -6,16 +6,17 @@ The blocks and the order of their sum depend on the number of rows alone, so the
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxroy.runtime.threads import on_each_core, serial_blas
 
-_ROWS = 4096  # in a block
-_RUN = 4 * _ROWS  # rows that a core takes at once
+_ROWS = 8192  # in a block
+_RUN = 2 * _ROWS  # rows that a core takes at once
 
 
-def sum_of_blocks(function: Callable[[slice], np.ndarray], rows: int) -> np.ndarray:
+def sum_of_blocks(function: Callable[[slice], Any], rows: int) -> np.ndarray:
     return functools.reduce(
         operator.add, _over_runs(lambda blocks: functools.reduce(operator.add, map(function, blocks)), rows)
     )
@@ -36,7 +37,7 @@ def stack_of_blocks(function: Callable[[slice], np.ndarray], rows: int) -> np.nd
     return whole
 
 
-def _over_runs(function: Callable[[list[slice]], np.ndarray | None], rows: int) -> list:
+def _over_runs(function: Callable[[list[slice]], Any], rows: int) -> list[Any]:
     ends = max(rows, 1)
     runs = [
         [slice(start, start + _ROWS) for start in range(first, min(first + _RUN, ends), _ROWS)]

@@ -40,6 +40,7 @@ def in_stacks(shapes: Mapping[int, Hashable], arrays: Mapping[int, Any]) -> Iter
 
 def stack(trees: Sequence[Any], height: int) -> Any:
     """The pytrees along a new first axis, with copies of the last in the spare slots."""
+    trees = jax.device_get(trees)  # all at once: a card is slow to answer for one small array after another
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees, *[trees[-1]] * (height - len(trees)))
 
 

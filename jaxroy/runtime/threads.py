@@ -15,6 +15,7 @@ import threadpoolctl
 
 from jaxroy.runtime.devices import cores, host_cores
 
+_NUMPY_THREADS = 4  # more only queue for the interpreter's lock, and are slower
 _lock = threading.Lock()
 _open_blocks = 0
 _undo = contextlib.ExitStack()
@@ -70,7 +71,7 @@ def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
 
 
 def on_each_core(function: Callable[[Any], Any], items: Sequence[Any], most: int | None = None) -> list[Any]:
-    """`function` of each item. Each of the host's cores, or `most` of them, takes the next item as it comes free."""
+    """`function` of each item. Each of a few cores, or of `most`, takes the next item as it comes free."""
     results: list[Any] = [None] * len(items)
     waiting = collections.deque(enumerate(items))
 
@@ -81,7 +82,8 @@ def on_each_core(function: Callable[[Any], Any], items: Sequence[Any], most: int
         finally:
             waiting.clear()  # after an error or an interrupt, the other threads stop too
 
-    others = [_helpers().submit(with_settings(work)) for _ in range(min(most or host_cores(), len(items)) - 1)]
+    count = min(most or _NUMPY_THREADS, host_cores(), len(items))
+    others = [_helpers().submit(with_settings(work)) for _ in range(count - 1)]
     try:
         work()
     finally:

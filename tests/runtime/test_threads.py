@@ -49,7 +49,7 @@ def test_a_forked_pool_is_told_the_remedy():
         pool.apply_async(fit_one, (0,)).get(timeout=120)
 
 
-@pytest.mark.parametrize("rows", [0, 5, 4096, 50_001])
+@pytest.mark.parametrize("rows", [0, 5, 8192, 50_001])
 def test_a_pass_in_blocks_gives_the_whole_tables_answer_on_any_number_of_cores(rows, monkeypatch):
     x, sums = np.random.default_rng(0).standard_normal((rows, 3)), []
     for count in (1, 3):

@@ -13,6 +13,9 @@ import pytest
 import jaxroy as jr
 from jaxroy.mcmc.compose import kernel_step_with_info
 from jaxroy.mcmc.driver import SamplerError
+from jaxroy.models import FAMILIES
+from jaxroy.models.joint_law import joint_law_of
+from jaxroy.models.spec import Lacks
 from tests.checks import LIMIT, assert_agree
 from tests.models.custom.examples import WAGES, assert_moments, wage_density, wage_moments, wages
 
@@ -126,3 +129,15 @@ def test_the_same_blocks_give_the_same_draws_and_an_added_one_the_same_posterior
     longer = jr.sample(model, method="gibbs", blocks=sweep | {"again": sweep["draw_coefficients"]})
     assert longer.model is model and not np.array_equal(longer.draws["beta"], plain.draws["beta"])
     assert_agree(plain, longer)
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_every_likelihood_with_a_sweep_has_a_joint_law(kind, x64):
+    table = jr.simulate(kind, n=60, **{"errors": "cragg"} if kind == "hurdle" else {})
+    model = getattr(jr, kind)(table, **table.attrs["model"])
+    if isinstance(model.family.gibbs, Lacks):
+        with pytest.raises(jr.InputError, match="sweep"):
+            jr.geweke(model)
+    else:
+        law = joint_law_of(model, 3, np.random.default_rng(0))
+        assert {len(leaf) for leaf in jax.tree.leaves(law.states)} == {3}

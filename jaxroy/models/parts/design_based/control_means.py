@@ -78,7 +78,8 @@ def marginal_means(
 
 def flows(p: Coefficients, terms: Terms, moved: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     """When z becomes `moved`: E[gain; moved] and P(moved); then both, negative if the row leaves treatment."""
-    designs, found = (terms.z, moved), []
+    designs = terms.z, moved
+    found: list[np.ndarray] = []
     before, after = indices = [z @ p.estimate for z in designs]
     coefficients = np.hstack([-p.beta0, p.beta1, p.omega1 - p.omega0])
     ways = np.sign(after - before)

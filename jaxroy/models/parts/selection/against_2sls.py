@@ -21,7 +21,7 @@ from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.selection.policy import instruments
 from jaxroy.models.spec import Draws, Model, TwoStage, row_blocks
 from jaxroy.models.wording import beside_2sls
-from jaxroy.runtime.threads import serial_blas
+from jaxroy.runtime.threads import on_each_core, serial_blas
 
 MTE_SHAPE = "Shape of the MTE"
 _DRAWS, _REPLICATES = 64, 32
@@ -65,7 +65,8 @@ class InstrumentedSample(NamedTuple):
         )
 
     def arm(self, treated: bool) -> "InstrumentedSample":
-        return InstrumentedSample(*(part[self.treated == treated] for part in self))
+        rows = np.flatnonzero(self.treated == treated)
+        return InstrumentedSample(*(part.take(rows, axis=0) for part in self))
 
 
 @serial_blas()
@@ -77,10 +78,14 @@ def against_instrument(
     if (estimator := _two_stage(rows)) is None:
         return []
     some = _spread_out(model, draws)
-    implied, fitted = np.zeros(len(some["gamma"])), np.empty(len(rows.y))
-    for block in row_blocks(len(rows.y), _DRAWS):
+    shares, fitted = rows.weights * estimator.loadings, np.empty(len(rows.y))
+
+    def implied_by(block: slice) -> np.ndarray:
         means = expected(model, some, block)
-        implied, fitted[block] = implied + means @ (rows.weights * estimator.loadings)[block], means.mean(axis=0)
+        fitted[block] = means.mean(axis=0)
+        return means @ shares[block]
+
+    implied = np.sum(on_each_core(implied_by, list(row_blocks(len(rows.y), _DRAWS))), axis=0)
     if not np.isfinite(implied).all():
         return [Finding(AGAINST_2SLS, "unchecked", "The model's mean outcome is not finite")]
     rows, findings = _compare(model, rows, estimator, implied, rows.y - fitted)
@@ -246,7 +251,7 @@ def _skew(arm: InstrumentedSample) -> tuple[float, float]:
     """The clipped skewness of an arm's two-step residuals, and its standard error. Their mean does not move it."""
     residual = arm.residual(arm.y, expected_shock(arm.a, arm.treated))
     e = np.clip(residual / np.sqrt(np.average(residual**2, weights=arm.weights)), -_CLIP, _CLIP)
-    terms = (e**3 - 3 * e * np.average(e**2, weights=arm.weights * (np.abs(e) < _CLIP))) / arm.weights.sum()
+    terms = e * (e**2 - 3 * np.average(e**2, weights=arm.weights * (np.abs(e) < _CLIP))) / arm.weights.sum()
     return float(arm.weights @ terms), arm.error(terms)
 
 
