@@ -14,7 +14,7 @@ model can say how the clusters' errors usually vary, as a panel's can, `pooled_v
 Taber, 2011): not at all for a cluster without leverage, and wholly for one that alone decides an estimate.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -180,17 +180,23 @@ class Variance(NamedTuple):
 
 
 def pooled_variance(
-    scores: np.ndarray, influential: Iterable[Influential], source_df: np.ndarray, usual_df: float
+    scores: np.ndarray,
+    influential: Iterable[Influential],
+    source_df: np.ndarray,
+    usual_df: float,
+    measured: Sequence[int] = (),
 ) -> Variance:
     """From what each cluster adds to each estimate's error. Those of the `influential` are corrected in place.
 
     Along a direction of leverage h, a residual over 1 + h has the share (1 - h) / (1 + h)^2 of the error's variance.
     The rest is taken from `usual`: all of it for one treated cluster, 78% for two, 26% for ten and 6% for fifty. The
     sum is unbiased wherever CR2 is. Each estimate has Satterthwaite's degrees of freedom, from the noise in its
-    clusters' scores, in each source's scale and in the shape of `usual`, which has `usual_df`.
+    clusters' scores, in each source's scale and in the shape of `usual`, which has `usual_df`. If `usual` was
+    `measured` on the clusters of some sources, the noise in their scores is the same noise, and not a second one.
     """
     (count, size), slight = scores.shape, np.ones(len(scores), dtype=bool)
-    covariance, borrowed, (seen, noise) = np.zeros((size, size)), np.zeros((len(source_df), size)), np.zeros((2, size))
+    covariance, borrowed = np.zeros((size, size)), np.zeros((len(source_df), size))
+    seen, noise, shared = np.zeros((3, size))
     for batch in influential:
         values, axes = np.linalg.eigh(batch.leverage)
         h, contrasts = np.clip(values, 0, 1)[..., None], axes.mT @ batch.contrasts
@@ -206,10 +212,12 @@ def pooled_variance(
         seen += expected.sum(axis=0)
         own_noise = expected / np.sqrt(np.maximum(left, 1 - _MOST_LEVERAGE))  # n equal clusters have n - 1
         noise = np.hypot(noise, np.hypot.reduce(own_noise))  # a root, since the square of a variance may overflow
+        shared = np.hypot(shared, np.hypot.reduce(own_noise * np.isin(batch.sources, measured)[:, None]))
     seen += np.einsum("g,gk,gk->k", slight, scores, scores)
     whole = np.maximum(seen + borrowed.sum(axis=0), _TINY)
     noise, borrowed = np.maximum(noise / whole, seen / whole / np.sqrt(max(count - 1, 1))) ** 2, borrowed / whole
     noise += (borrowed**2 / source_df[:, None]).sum(axis=0) + borrowed.sum(axis=0) ** 2 / usual_df
+    noise += 2 * shared / whole * borrowed.sum(axis=0) / np.sqrt(usual_df)
     df = np.where(noise > 0, 1 / np.maximum(noise, _TINY), count)
     return Variance(scores, (covariance + covariance.T) / 2, np.maximum(df, 1))
 

@@ -42,7 +42,7 @@ def assert_right(design, count, effect="imputed"):
     assert 0.85 < ratio < 1.3 and rejected.mean() < 0.11
 
 
-@pytest.mark.parametrize("design", [*DESIGNS][:4])
+@pytest.mark.parametrize("design", [*[*DESIGNS][:4], "three controls"])
 def test_att_is_unbiased_and_covered(design):
     assert_right(design, 110)
 

@@ -67,8 +67,10 @@ def measure_shocks(
     sizes = _sizes(smallness, before[untreated], after[untreated], means)
     standard, calm = means / sizes, seen[~treated[seen]]
     never = calm[(np.bincount(parts.series, treated) == 0)[parts.series[calm]]]
-    calm = never if len(np.unique(parts.series[never])) >= _ENOUGH else calm
-    spreads = variogram(parts.series[calm], parts.period[calm], standard[calm], steps)
+    enough = len(np.unique(parts.series[never])) >= _ENOUGH
+    calm, spare = (never, seen[:0]) if enough else (calm, seen[treated[seen]])
+    both = np.append(calm, spare)
+    spreads = variogram(parts.series[both], parts.period[both], standard[both], steps, len(spare))
     squares = (standard[after] - standard[before]) ** 2 / np.maximum(
         spreads[parts.period[before], parts.period[after]], 1e-300
     )
@@ -76,20 +78,46 @@ def measure_shocks(
     counted = (treated[before] == treated[after]) | ~np.isin(parts.kind[after], parts.kind[after[untreated]])
     scales, scale_df = _scales(parts, parts.kind[after[counted]], squares[counted])
     covariance = _covariance(spreads, float(np.mean(standard[calm] ** 2)))
-    return Shocks(sizes, covariance, max(len(np.unique(parts.series[calm])) - 1, 1), scales, scale_df)
+    return Shocks(sizes, covariance, _degrees_of_freedom(parts, calm, spare, treated), scales, scale_df)
 
 
-def variogram(series: np.ndarray, period: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The mean squared change of a series between each pair of periods. A unit's own effect cancels in it."""
+def _degrees_of_freedom(parts: Parts, calm: np.ndarray, spare: np.ndarray, treated: np.ndarray) -> float:
+    """Of the covariance, whose changes from before adoption to after it come from the series seen after it."""
+    periods = parts.period[treated]
+    own, others = (np.bincount(parts.period[some], minlength=parts.period.max() + 1)[periods] for some in (calm, spare))
+    taken = np.clip(_ENOUGH - own, 0, others)
+    if not (shown := own + taken > 0).any():
+        return max(len(np.unique(parts.series[calm])) - 1, 1)
+    noise = own**2 / np.maximum(own - 1, 1) + taken**2 / np.maximum(others - 1, 1)
+    return float(1 / np.mean(noise[shown] / (own + taken)[shown] ** 2))
+
+
+def variogram(
+    series: np.ndarray, period: np.ndarray, values: np.ndarray, steps: np.ndarray, spare: int = 0
+) -> np.ndarray:
+    """The mean squared change of a series between each pair of periods. A unit's own level cancels in it.
+
+    The last `spare` values only make up the number where few series show a pair. Those are treated, so their changes
+    also hold the spread of their effects, which errs towards wide intervals.
+    """
     shape, distance = (series.max() + 1, len(steps)), np.abs(steps[:, None] - steps)
-    seen, first, second = (sparse.csr_array((values**power, (series, period)), shape) for power in range(3))
-    counts, levels = (seen.T @ seen).toarray(), (second.T @ seen).toarray()
-    sums = np.maximum(levels + levels.T - 2 * (first.T @ first).toarray(), 0) * (distance > 0)
-    totals, pairs = (np.bincount(distance.ravel(), grid.ravel()) for grid in (sums, counts))
+
+    def changes(some: slice) -> np.ndarray:
+        places = series[some], period[some]
+        seen, first, second = (sparse.csr_array((values[some] ** power, places), shape) for power in range(3))
+        levels = (second.T @ seen).toarray()
+        sums = np.maximum(levels + levels.T - 2 * (first.T @ first).toarray(), 0) * (distance > 0)
+        return np.array([sums, (seen.T @ seen).toarray()])
+
+    found = changes(calm := slice(len(values) - spare))
+    if spare:
+        more = np.maximum(changes(slice(None)) - found, 0)
+        found += more * np.clip(_ENOUGH - found[1], 0, more[1]) / np.maximum(more[1], 1)
+    totals, pairs = (np.bincount(distance.ravel(), grid.ravel()) for grid in found)
     if len(known := np.flatnonzero(pairs)) < 2:  # no series has two periods, so they are taken as independent
-        return np.asarray(2 * np.mean(values**2) * (distance > 0))
+        return np.asarray(2 * np.mean(values[calm] ** 2) * (distance > 0))
     by_distance = np.interp(distance, known, totals[known] / pairs[known])
-    return np.asarray((sums + _BY_DISTANCE * by_distance) / (counts + _BY_DISTANCE))
+    return np.asarray((found[0] + _BY_DISTANCE * by_distance) / (found[1] + _BY_DISTANCE))
 
 
 def _covariance(spreads: np.ndarray, variance: float) -> np.ndarray:

@@ -147,7 +147,8 @@ def _influence(linear: Linear, headline: np.ndarray, grouping: Grouping, cluster
         parts, shocks = usual
         chosen = np.flatnonzero((np.bincount(clusters, large) > 0)[clusters[parts.row]])
         influential = _influential(linear, headline, parts, shocks, chosen, clusters, kept)
-        found = pooled_variance(scores, influential, shocks.scale_df, shocks.df)
+        controls = np.flatnonzero(np.bincount(grouping.kinds, grouping.panel.adoption.treated) == 0).tolist()
+        found = pooled_variance(scores, influential, shocks.scale_df, shocks.df, controls)
     else:
         found = pooled_variance(scores, (), np.zeros(0), np.inf)
     return Influence(np.append(linear.estimates, headline @ linear.estimates), found.scores, found.df, found.unseen)
