@@ -76,10 +76,12 @@ def test_strata_narrow_an_interval_and_a_second_clustering_widens_it(kind, namin
         for options in ({"cluster": "stratum:psu"}, DESIGNS["stratified"])
     )
     assert stratified < 0.99 * crossed
-    one, other, both = (
-        row(kind, "two-way", 0, **naming, cluster=ways)["sd"] for ways in ("village", "trader", ["village", "trader"])
+    one, other, both, neither = (
+        row(kind, "two-way", 0, **naming, cluster=ways)["sd"]
+        for ways in ("village", "trader", ["village", "trader"], "unit")
     )
-    assert 1.03 * max(one, other) < both < 1.1 * math.hypot(one, other)
+    gain = 1.03 if min(one, other) > neither else 1.0  # a sample may show nothing shared in one of the two ways
+    assert gain * max(one, other) < both < 1.1 * math.hypot(one, other)
 
 
 def test_a_likelihood_that_cannot_allow_for_a_design_refuses_it():

@@ -19,6 +19,7 @@ from jaxroy.models.parts import transforms
 from jaxroy.models.parts.errors import Known, Normal, StudentT
 from jaxroy.models.parts.outcomes.law import Latent
 from jaxroy.models.parts.outcomes.linear import Linear
+from jaxroy.models.parts.selection.policy import mte_weights
 from jaxroy.models.spec import Family
 from tests.checks import LIMIT
 from tests.models.contract import near_the_start, quickly
@@ -147,3 +148,9 @@ def test_a_new_model_supplies_four_things_and_gets_a_whole_fit():
         scores = quickly(density.scores)(position, data, np.arange(600))
         slope = quickly(jax.grad(lambda position: density.log_likelihood(unpack(position, data), data)))(position)
     np.testing.assert_allclose(np.sum(np.asarray(scores), axis=0), slope)
+
+
+def test_the_weights_on_the_mte_are_the_share_that_moves_at_each_resistance():
+    before, after, weights = np.array([0.0, 0.25, 0.5]), np.array([0.5, 1.0, 0.625]), np.array([1.0, 2.0, 4.0])
+    moving = np.array([1, 1 + 2, 2 + 4 / 2, 2])
+    np.testing.assert_allclose(mte_weights(before, after, weights, np.linspace(0, 1, 5)), moving / moving.mean())

@@ -139,6 +139,7 @@ def test_positions_and_named_draws_convert_both_ways(options):
     np.testing.assert_allclose(family.unconstrain(model, family.constrain(model, positions)), positions, atol=1e-8)
 
 
+@pytest.mark.cpu
 def test_the_sum_over_many_blocks_equals_its_terms_with_an_outlier_and_for_any_nu(x64):
     table = jr.simulate("roy", n=4133, covariates=1, nu=3, seed=3)
     table.loc[7, "y"] += 300

@@ -189,5 +189,11 @@ def mte_weights(before: np.ndarray, after: np.ndarray, weights: np.ndarray, edge
 
     A unit moves if its resistance, which is uniform, lies between its scores (Heckman and Vytlacil, 2005).
     """
-    flow = np.array([weights @ (np.minimum(after, edge) - np.minimum(before, edge)) for edge in edges])
-    return np.diff(flow) / np.diff(edges) / (weights @ (after - before))
+
+    def capped(scores: np.ndarray) -> np.ndarray:
+        """The weighted sum of min(score, edge), at each edge."""
+        bins = np.searchsorted(edges, scores)
+        below, totals = (np.bincount(bins, part, len(edges) + 1).cumsum() for part in (weights, weights * scores))
+        return totals[:-1] + edges * (below[-1] - below[:-1])
+
+    return np.diff(capped(after) - capped(before)) / np.diff(edges) / (weights @ (after - before))
