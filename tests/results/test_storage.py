@@ -221,7 +221,7 @@ KINDS = [
     pd.period_range("2020", periods=3, freq="W"),
     pd.interval_range(0, 3, closed="left"),
     pd.IntervalIndex.from_arrays(DAYS.tz_localize(ZONES[0]), DAYS.tz_localize(ZONES[0])),
-    pd.to_timedelta([1, None, 3], unit="D"),
+    pd.to_timedelta([1, None, 3], unit="D").as_unit("us"),
     pd.timedelta_range("1D", periods=3),
     pd.CategoricalIndex(pd.cut([1, 5, np.nan], [0, 2.5, 9, math.inf])),
     pd.CategoricalIndex([3, 1, 3], [3, 2, 1]),

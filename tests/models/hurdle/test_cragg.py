@@ -34,6 +34,7 @@ def test_the_likelihood_is_scipys(errors):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("errors", ["cragg", "lognormal"])
+@pytest.mark.cpu
 def test_weights_and_padding_change_nothing(x64, errors):
     model = simulated(errors, 60)[1]
     contract.assert_tuned_is_the_weighted_sum_of_the_plain_terms(model)

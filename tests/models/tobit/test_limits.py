@@ -152,7 +152,7 @@ def test_the_samplers_agree_and_the_fit_is_saved_and_drawn(tmp_path):
     for name in ("marginal[x1]", "participation[x1]", "at_upper[x1]"):
         assert abs(effects["mean"][name] - table.attrs["truth"][name]) < LIMIT * effects["sd"][name]
     jr.save(fit, tmp_path / "fit.nc")
-    pd.testing.assert_frame_equal(jr.effects(jr.load(tmp_path / "fit.nc"), units="all"), effects)
+    pd.testing.assert_frame_equal(jr.effects(jr.load(tmp_path / "fit.nc", data=table), units="all"), effects)
     assert all(build_chart(fit, kind, 0.95, {}).panels for kind in ("ppc", *model.results.figures))
 
 

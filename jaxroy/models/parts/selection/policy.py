@@ -196,4 +196,5 @@ def mte_weights(before: np.ndarray, after: np.ndarray, weights: np.ndarray, edge
         below, totals = (np.bincount(bins, part, len(edges) + 1).cumsum() for part in (weights, weights * scores))
         return totals[:-1] + edges * (below[-1] - below[:-1])
 
-    return np.diff(capped(after) - capped(before)) / np.diff(edges) / (weights @ (after - before))
+    reached = (edges[1:] > min(before.min(), after.min())) & (edges[:-1] < max(before.max(), after.max()))
+    return reached * np.diff(capped(after) - capped(before)) / np.diff(edges) / (weights @ (after - before))
