@@ -7,6 +7,7 @@ import re
 from collections.abc import Collection
 
 ABBREVIATIONS = ("ate", "att", "atu", "late")  # which prose writes in capitals
+PATH_CHARTS = ("event",)  # whose points lie along one axis, so that several fits can share a figure
 HEADINGS = {  # of the groups of rows such as event[0], event[1], ...
     "event": "Periods since adoption",
     "group_event": "Periods since adoption, by group",
@@ -58,16 +59,11 @@ _SPLITTING = {"by", "violation", "smoothness", "balanced"}  # the options of `ef
 _NEVER_ZERO = re.compile(r"sigma\w*|nu|pool_sd|D|y[01]?|share_gaining")
 
 
-def tabulated_groups(options: set[str]) -> tuple[str, ...]:
-    """The groups of effects that a table shows unasked, when the effects have these options."""
-    return (
-        "y1",
-        "y0",
-        "y",
-        "base_heterogeneity",
-        *("ate", "att", "atu", "att_difference") * bool(options & _SPLITTING),
-        "event",
-    )
+def tabulated_groups(first: str, options: set[str]) -> list[str]:
+    """The groups of effects that a table shows unasked, from the stem of the first and the effects' options."""
+    split = ("ate", "att", "atu", "att_difference") * bool(options & _SPLITTING)
+    groups = [first, "y1", "y0", "y", "base_heterogeneity", *split, "event"]
+    return groups + ["ate"] * bool(first and "att" in groups)
 
 
 def expected_grid(names: Collection[str]) -> tuple[list[str], dict[str, list[str]]]:

@@ -229,8 +229,7 @@ def _default_groups(
     main = []
     for part in effects:
         own = by_stem(part.index)
-        stems = dict.fromkeys(["" if "" in own else next(iter(own), ""), *tabulated_groups(options)])
-        stems |= {"ate": None} if "" not in own and "att" in stems else {}
+        stems = dict.fromkeys(tabulated_groups("" if "" in own else next(iter(own), ""), options))
         main.append([name for stem in stems for name in own.get(stem, [])])
     rest = [
         [name for name in part.index if split_name(name)[0] not in UNTABULATED or "[" not in name]

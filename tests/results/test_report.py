@@ -15,7 +15,8 @@ from jaxroy.cli import main
 from jaxroy.data.files.writing import read_estimates, write_csv
 from jaxroy.inference.predictive_check import with_predictive_check
 from jaxroy.models import FAMILIES
-from jaxroy.output import plots
+from jaxroy.models.findings import Finding
+from jaxroy.output.plots.generic import CHARTS
 from jaxroy.output.report import page, provenance
 from jaxroy.output.run import write_run
 from tests.results.awkward import JAPANESE, MARKUP, OUTCOME, cut_short, on_other_data, relabelled
@@ -141,7 +142,7 @@ def test_a_failed_predictive_check_is_among_the_worries(roy_fit, roy_table, tmp_
 
 
 def test_a_figure_that_fails_is_reported_and_the_page_survives(roy_fit, tmp_path, monkeypatch, no_figures):
-    monkeypatch.setitem(plots.CHARTS, "ppc", lambda fit, level: 1 / 0)
+    monkeypatch.setitem(CHARTS, "ppc", lambda fit, level: 1 / 0)
     with pytest.warns(jr.JaxroyWarning, match="ppc figure"):
         text = jr.report(dataclasses.replace(roy_fit, findings=()), tmp_path / "a" / "b.html").read_text("utf-8")
     assert "The ppc figure could not be drawn" in part(text, "worries") and "figure-trace" in text
@@ -209,7 +210,7 @@ def test_the_page_in_a_browser_with_no_network(browser, awkward_page, width):
         tab.goto(awkward_page.as_uri())
         assert [url for url in requests if not url.startswith("data:")] == [awkward_page.as_uri()] and not complaints
         assert tab.evaluate("document.documentElement.scrollWidth") <= width
-        assert tab.locator("#verdict tbody tr").first.bounding_box()["y"] < 700  # on the first screen
+        assert tab.locator("figure svg").first.bounding_box()["y"] < 700  # on the first screen
         assert tab.locator("header a[href='#worries']").bounding_box()["y"] < 700
 
         assert OUTCOME in tab.inner_text("h1") and f"beta1[{MARKUP}]" in tab.inner_text("#parameters")
@@ -219,3 +220,10 @@ def test_the_page_in_a_browser_with_no_network(browser, awkward_page, width):
         assert min(figure["smallest"] for figure in figures) >= 8
         assert [text for figure in figures for text in figure["clipped"]] == []
         assert {OUTCOME, MARKUP, JAPANESE} <= {text for figure in figures for text in figure["texts"]}
+
+
+def test_the_main_figure_leads_unless_a_check_failed(roy_fit, tmp_path, no_figures):
+    failed = Finding("Convergence", "failed", "The chains did not converge")
+    for findings, leads in ((roy_fit.findings, True), ((failed,), False)):
+        text = jr.report(dataclasses.replace(roy_fit, findings=findings), tmp_path).read_text("utf-8")
+        assert (text.index("<figure") < text.index('id="verdict"')) == leads and text.count("Figure 1.") == 1

@@ -94,7 +94,12 @@ def test_the_first_stage_f_is_that_of_least_squares(roy_table, design):
     errors = {"cov_type": "HC1"} if design else {}
     errors = {"cov_type": "cluster", "cov_kwds": {"groups": table.g}} if "cluster" in design else errors
     first = smf.wls("d ~ x1 + x2 + z", table.astype(float), weights=table.w if "weights" in design else 1.0)
+    untreated = table.query("d == 0").astype(float)
+    errors0 = errors | {"cov_kwds": {"groups": pd.factorize(untreated.g)[0]}} if "cluster" in design else errors
+    second = smf.wls("y ~ x1 + x2 + z", untreated, weights=untreated.w if "weights" in design else 1.0)
+    falsified = second.fit(**errors0).f_test("x2 = 0, z = 0")
     assert model.results.facts(model, {}) == {
+        "Falsification F (p)": f"{falsified.fvalue:.2f} ({falsified.pvalue:.3f})",
         "First-stage F": f"{first.fit(**errors).f_test('x2 = 0, z = 0').fvalue:.1f}",
         "Untreated observations": str(400 - table.d.sum()),
         "Treated observations": str(table.d.sum()),

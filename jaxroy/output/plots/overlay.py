@@ -13,6 +13,7 @@ from jaxroy.inference.fit import Fit
 from jaxroy.inference.names import choose, spoken
 from jaxroy.models.charts import Chart, Estimates, Intervals, Layer, Panel, Rule
 from jaxroy.models.parts.figures import percent
+from jaxroy.models.vocabulary import PATH_CHARTS
 from jaxroy.output.plots.building import build_chart
 from jaxroy.runtime.precision import float64_if_jax
 
@@ -22,7 +23,7 @@ _MOST_PATHS, _MOST_PANELS = 7, 12
 @float64_if_jax()
 def overlay(fits: Mapping[str, Fit], kind: str, level: float, options: dict[str, Any]) -> Chart:
     """The effects, in a panel each with a row for each fit; or a chart of points along an axis, in a colour each."""
-    if check_choice("For several fits, kind", kind, ("effects", "event")) == "effects":
+    if check_choice("For several fits, kind", kind, ("effects", *PATH_CHARTS)) == "effects":
         return _effects(fits, check_number("level", level, 0, 1), **options)
     if len(fits) > _MOST_PATHS or options.get("by") is not None:
         raise InputError(f"One figure holds the paths of {_MOST_PATHS} fits at most, and none of their groups'.")
