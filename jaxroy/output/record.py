@@ -50,10 +50,10 @@ def run_record(fit: Fit, config: dict[str, Any]) -> dict[str, Any]:
 
 def _device(fit: Fit) -> dict[str, Any]:
     """Independent draws are the host's work, and asking JAX for its devices would start a card that they never use."""
-    count = 1 if fit.independent else device_count()
-    if fit.independent or on_cpu():
-        return {"platform": "cpu", "kind": "cpu", "count": count}
-    return {"platform": devices()[0].platform, "kind": devices()[0].device_kind, "count": count}
+    if fit.independent:
+        return {"platform": "cpu", "kind": "cpu", "count": 1}
+    kind = ("cpu", "cpu") if on_cpu() else (devices()[0].platform, devices()[0].device_kind)
+    return {"platform": kind[0], "kind": kind[1], "count": device_count()}
 
 
 def public(value: object, key: str = "") -> Any:

@@ -89,6 +89,8 @@ def test_influence_gives_the_sandwich_whether_or_not_the_rows_are_taken_in_block
     for block in (2**15, 2000):
         monkeypatch.setattr(influence, "BLOCK", block)
         monkeypatch.setattr("jaxroy.moments.equations.BLOCK", block)
+        monkeypatch.setattr("jaxroy.runtime.row_blocks._ROWS", block)
+        monkeypatch.setattr("jaxroy.runtime.row_blocks._RUN", 2 * block)
         found = linearise(Moments(poisson), data, Survey(np.ones(6000), codes if clustered else None), np.zeros(2))
         np.testing.assert_allclose(found.estimate, outside.params, rtol=1e-6)
         np.testing.assert_allclose(np.sqrt(np.diag(found.covariance)), outside.bse, rtol=0.01)

@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 import jaxroy as jr
 from jaxroy.cli import main
 from jaxroy.inference import chains
+from jaxroy.runtime.devices import on_cpu
 from jaxroy.studies import run, store
 from jaxroy.studies.charts import CHARTS
 
@@ -41,7 +42,8 @@ def test_the_summary_follows_from_the_replications(unbroken):
 def test_a_replication_can_be_repeated_by_hand_from_its_seed(unbroken):
     row = unbroken.replications.query("name == 'ate'").iloc[-1]
     table = jr.simulate("roy", n=400, ate=row["ate"], seed=row["seed"])
-    (fit,) = jr.sample_many([jr.roy(table, **table.attrs["model"])], seed=row["seed"], draws=250)
+    model, settings = jr.roy(table, **table.attrs["model"]), {"seed": row["seed"], "draws": 250}
+    fit = jr.sample(model, **settings) if on_cpu() else jr.sample_many([model], **settings)[0]
     assert row["truth"] == table.attrs["truth"]["ate"]
     assert row["mean"] == pytest.approx(fit.model.results.headline(fit.model, fit.pooled).draws.mean(), abs=1e-6)
 

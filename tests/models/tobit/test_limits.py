@@ -199,7 +199,7 @@ def test_a_row_at_or_beyond_a_limit_is_censored_there():
 
 def test_a_lower_limit_is_the_threshold_of_the_outcome_raised_to_it():
     new, old = jr.tobit(TABLE, "latent ~ x1", lower=0.4), jr.tobit(TABLE, "maximum(latent, 0.4) ~ x1", threshold=0.4)
-    assert new.prior["beta"] == old.prior["beta"]
+    assert new.prior == old.prior | {"sigma": old.prior["sigma"] | {"scale": new.prior["sigma"]["scale"]}}
     np.testing.assert_allclose(new.prior["sigma"]["scale"], old.prior["sigma"]["scale"], rtol=1e-14)
     point = {"beta": [0.5, 1], "sigma": 1.2}
     assert jr.log_likelihood(new, point) == pytest.approx(jr.log_likelihood(old, point))

@@ -79,13 +79,10 @@ def marginal_means(
 def flows(p: Coefficients, terms: Terms, moved: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     """When z becomes `moved`: E[gain; moved] and P(moved); then both, negative if the row leaves treatment."""
     designs = terms.z, moved
-    found: list[np.ndarray] = []
     before, after = indices = [z @ p.estimate for z in designs]
     coefficients = np.hstack([-p.beta0, p.beta1, p.omega1 - p.omega0])
-    ways = np.sign(after - before)
-    for signs in (ways, 1.0):
-        if found and (ways.min() >= 0 or ways.max() <= 0):  # all move one way, so the second pair is the first
-            return found + [(-1 if ways.min() < 0 else 1) * part for part in found]
+
+    def flow(signs: np.ndarray | float) -> list[np.ndarray]:
         total = np.zeros((len(p.gamma), coefficients.shape[1] + 1))
         for way, z, index in zip((-1, 1), designs, indices, strict=True):
             partial = hermite(-index, p.degree + 1) * (np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi))[:, None]
@@ -96,8 +93,13 @@ def flows(p: Coefficients, terms: Terms, moved: np.ndarray, weights: np.ndarray)
             values.insert(2, shares @ modified(partial[:, :-1], terms.modifiers))
             slopes.insert(2, z.T @ (shares[:, None] * modified(partial[:, 1:], terms.modifiers)))
             total += np.concatenate(values) + (p.gamma - p.estimate) @ np.hstack(slopes)
-        found += [np.vecdot(coefficients, total[:, :-1]), total[:, -1]]
-    return found
+        return [np.vecdot(coefficients, total[:, :-1]), total[:, -1]]
+
+    ways = np.sign(after - before)
+    gross = flow(ways)
+    if ways.min() >= 0:  # where all move one way, the net flow is the gross one, with no rounding between them
+        return gross + gross
+    return gross + ([-part for part in gross] if ways.max() <= 0 else flow(1.0))
 
 
 def row_means(p: Coefficients, terms: Terms, treated: np.ndarray) -> dict[str, np.ndarray]:
