@@ -31,6 +31,10 @@ class Influence(NamedTuple):
     def covariance(self) -> np.ndarray:
         return self.corrected.T @ self.corrected + self.unseen + self.from_prior
 
+    def without_rows(self) -> "Influence":
+        """Which gives the same draws."""
+        return Influence(self.estimate, np.zeros((0, len(self.estimate))), self.df, self.covariance)
+
 
 def linear_draws(influence: Influence, count: int, rng: np.random.Generator) -> np.ndarray:
     """Draws by parameters: the bootstrap's limit, a normal law, with a t's tails for the noise in its variance."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxroy.moments.few_clusters import leverage
+from jaxroy.runtime.row_blocks import cross_products, stack_of_blocks, sum_of_blocks, times
 
 _PLENTY = 2000  # effective clusters, beyond which none has leverage to speak of
 
@@ -29,11 +30,13 @@ def combination(
     direction: np.ndarray,
 ) -> Combination:
     """Of `direction @ coefficients`. `precision` is each column's prior one, in units of the residuals' variance."""
-    weighted, prior = design if (weights == 1).all() else design * weights[:, None], np.diag(precision)
-    inverse = np.linalg.inv(weighted.T @ design + prior)
-    coefficients, response = inverse @ (weighted.T @ outcomes), inverse @ direction
-    residuals, loadings = outcomes - design @ coefficients, weighted @ response
-    covariance = (residuals.T * weights) @ residuals / weights.sum()
+    prior = np.diag(precision)
+    inverse = np.linalg.inv(cross_products(design, weights) + prior)
+    response = inverse @ direction
+    products = sum_of_blocks(lambda rows: design[rows].T @ (outcomes[rows] * weights[rows, None]), len(design))
+    coefficients, loadings = inverse @ products, weights * (design @ response)
+    residuals = stack_of_blocks(lambda rows: outcomes[rows] - times(design[rows], coefficients), len(design))
+    covariance = cross_products(residuals, weights) / weights.sum()
     unseen, totals = response @ prior @ response, np.bincount(clusters, weights)
     if (effective := totals.sum() ** 2 / (totals @ totals)) > _PLENTY:
         influence = by_cluster(residuals, loadings, clusters, count)
@@ -41,7 +44,7 @@ def combination(
     used, codes = np.unique(clusters, return_inverse=True)
     found, influence, df = leverage(design, codes, weights, prior), np.zeros((count, outcomes.shape[1])), effective
     for place, residual in enumerate(residuals.T):
-        corrected = found.correct(by_cluster(weighted, residual, codes, len(used)))
+        corrected = found.correct(by_cluster(design, weights * residual, codes, len(used)))
         influence[used, place] = corrected @ response
         if place == 0:
             excess = found.excess(response, corrected) / max(covariance[0, 0], 1e-300)
@@ -52,4 +55,6 @@ def combination(
 
 def by_cluster(rows: np.ndarray, weights: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
     """The weighted sum of each cluster's rows."""
+    if count == len(clusters) and (clusters == np.arange(count)).all():
+        return (rows.T * weights).T
     return csr_array((weights, (clusters, np.arange(len(clusters)))), (count, len(clusters))) @ rows

@@ -16,6 +16,34 @@ _ROWS = 8192  # in a block
 _RUN = 2 * _ROWS  # rows that a core takes at once
 
 
+class Beside:
+    """Columns and matrices side by side, which are joined only for the rows that are asked for."""
+
+    def __init__(self, *parts: np.ndarray) -> None:
+        self.parts = parts
+
+    def __len__(self) -> int:
+        return len(self.parts[0])
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        return np.vstack([part[rows].T for part in self.parts]).T
+
+
+def times(columns: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`columns @ matrix`, with each column whole."""
+    return (matrix.T @ columns.T).T
+
+
+def cross_products(columns: np.ndarray | Beside, weights: np.ndarray) -> np.ndarray:
+    """X'W X."""
+
+    def products(rows: slice) -> np.ndarray:
+        scaled = columns[rows] * np.sqrt(weights[rows, None])
+        return scaled.T @ scaled
+
+    return sum_of_blocks(products, len(weights))
+
+
 def sum_of_blocks(function: Callable[[slice], Any], rows: int) -> np.ndarray:
     return functools.reduce(
         operator.add, _over_runs(lambda blocks: functools.reduce(operator.add, map(function, blocks)), rows)
@@ -23,11 +51,11 @@ def sum_of_blocks(function: Callable[[slice], Any], rows: int) -> np.ndarray:
 
 
 def stack_of_blocks(function: Callable[[slice], np.ndarray], rows: int) -> np.ndarray:
-    """`function` gives a row for each of its block's."""
+    """`function` gives a row for each of its block's. Columns are kept whole, since NumPy is quickest along them."""
     if rows <= _ROWS:
         return function(slice(0, rows))
     first = function(slice(0, 1))
-    whole = np.empty((rows, *first.shape[1:]), first.dtype)
+    whole = np.empty((rows, *first.shape[1:]), first.dtype, order="F")
 
     def fill(blocks: list[slice]) -> None:
         for block in blocks:

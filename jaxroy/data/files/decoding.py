@@ -24,7 +24,8 @@ def to_utf8(raw: bytes, name: str, notes: list[str], encoding: str | None = None
     encoding = encoding or detect(raw, name, notes)
     wrong = InputError(f"{name} is not all in the encoding {encoding}. {REMEDY}")
     try:
-        text = raw.decode(encoding).encode().removeprefix(codecs.BOM_UTF8)
+        text = raw if encoding == "utf-8" and raw.isascii() else raw.decode(encoding).encode()
+        text = text.removeprefix(codecs.BOM_UTF8)
     except UnicodeError:
         raise wrong from None
     if b"\0" in text[:4] or (b"\n" in raw and not re.search(rb"[\r\n]", text)):  # characters of another width

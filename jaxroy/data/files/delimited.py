@@ -22,6 +22,7 @@ from jaxroy.data.files.decoding import to_utf8
 from jaxroy.data.files.layout import LAST_ROWS, TOP_ROWS, assemble, find_header, footer_rows
 from jaxroy.data.files.packing import pieces
 from jaxroy.data.limits import MOST_FILE_COLUMNS, check_bytes, check_shape
+from jaxroy.runtime.threads import on_each_core
 
 _DELIMITERS = "\t;|,"  # a tie goes to the first: commas also appear inside numbers
 _CELL_BYTES = 16  # besides four copies of its text: its place in a column, and its number
@@ -46,23 +47,27 @@ def read_delimited(path: Path, notes: list[str], encoding: str | None) -> pd.Dat
     check_shape(name, len(rows))
     last = list(zip(*(column[-LAST_ROWS:].to_pylist() for column in columns), strict=True))
     rows = rows[: len(rows) - footer_rows(last, rows[-LAST_ROWS:].tolist(), name, notes)]
-    columns = [numerals.trimmed(column[: len(rows)]) for column in columns]
+    columns = on_each_core(lambda column: numerals.trimmed(column[: len(rows)]), columns)
     return assemble(names, list(_typed(columns, names, rows, delimiter)), rows)
 
 
 def _check_size(path: Path) -> None:
     size = feeds = returns = cells = 0
     for piece in pieces(path):
-        size, feeds, returns = size + len(piece), feeds + piece.count(b"\n"), returns + piece.count(b"\r")
+        size, feeds, returns = size + len(piece), feeds + _count(piece, "\n"), returns + _count(piece, "\r")
         check_shape(path.name, max(feeds, returns) - TOP_ROWS)
         if size > (1 + max(feeds, returns)) * 100 * MOST_FILE_COLUMNS:
             raise InputError(f"{path.name} is not a table: its lines run to millions of characters.")
-        cells += max(piece.count(mark.encode()) for mark in _DELIMITERS + " ")
+        cells += max(_count(piece, mark) for mark in _DELIMITERS + " ")
         check_bytes(path.name, size, 4 + _CELL_BYTES * cells / max(size, 1))
     if max(feeds, returns) > TOP_ROWS:  # the allowance for a title is only what the top of this file could need
         top = next(pieces(path)).splitlines()[:TOP_ROWS]
         shapes = Counter(len(re.findall(rb"[,;\t|]", line)) for line in top)
         check_shape(path.name, max(feeds, returns) - 1 - (len(top) - shapes.most_common(1)[0][1]))
+
+
+def _count(piece: bytes, mark: str) -> int:
+    return piece.count(ord(mark)) if ord(mark) in piece else 0  # looking is ten times as quick as counting
 
 
 def _split_top(lines: list[str], name: str) -> tuple[str, list[list[str]], list[int]]:

@@ -16,7 +16,7 @@ from jaxroy.data.formulas.factors import State, Value, check_finite, check_width
 from jaxroy.data.formulas.formula import Equation, as_term
 from jaxroy.data.limits import LARGEST
 from jaxroy.data.table import TEXT_CODES, select_columns
-from jaxroy.numerics import blocked_qr
+from jaxroy.numerics import tall_qr
 
 # A column is redundant when the part of it outside the earlier columns is less than this share of its length, or of
 # its spread about its mean. The second catches identities stored in single precision, as Stata stores them.
@@ -43,7 +43,7 @@ def build_design(equation: Equation, table: pd.DataFrame, notes: list[str]) -> D
     for name, node in equation.expressions.items():
         with expression.evaluating(equation.role, name):
             remarks += comparisons.review(node, used)
-    spec = ModelSpec(equation.terms, na_action="ignore", output="numpy")
+    spec = ModelSpec(equation.terms, na_action="ignore", output="pandas")
     matrix, spec = _materialise(equation, spec, used, state, remarks)
     names = [str(name) for name in spec.column_names]
     for name, largest in zip(names, np.maximum(matrix.max(axis=0), -matrix.min(axis=0)), strict=True):
@@ -116,9 +116,9 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
     """Positions of the columns that are not linear combinations of those before them."""
     if matrix.size == 0:
         return np.arange(0)
-    largest = np.abs(matrix).max(axis=0)
+    largest = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
     scaled = matrix / np.where(largest > 0, largest, 1.0)
-    small = blocked_qr.triangle(scaled)
+    small = tall_qr.triangle(scaled)
     lengths = np.linalg.norm(small, axis=0)
     spreads = np.sqrt(np.maximum(lengths**2 - scaled.sum(axis=0) ** 2 / len(matrix), 0))
     least = np.maximum(_OF_LENGTH * lengths, _OF_SPREAD * spreads)
@@ -146,11 +146,11 @@ def _identities_but_for_rounding(matrix: np.ndarray, columns: np.ndarray, stored
         return []
     positions = [column for column in columns if stored[column] or np.isin(matrix[:, column], (0, 1)).all()]
     single = np.isin(positions, rounded)
-    triangle = blocked_qr.triangle(matrix[:, positions])
+    triangle = tall_qr.triangle(matrix[:, positions])
     kept, errors = np.arange(len(positions)), 2.0**-24 * np.linalg.norm(triangle, axis=0) * single
     # A column of the inverse combines the columns so far into a residual of length 1.
     while (within := errors[kept] @ np.abs(solve_triangular(triangle, np.eye(len(kept)))) >= 1).any():
-        triangle = blocked_qr.triangle(np.delete(triangle, within.argmax(), axis=1))
+        triangle = tall_qr.triangle(np.delete(triangle, within.argmax(), axis=1))
         kept = np.delete(kept, within.argmax())
     return np.delete(positions, kept).tolist()
 
@@ -178,7 +178,7 @@ def _materialise(
     with expression.evaluating(equation.role, "the terms"):
         rows = pd.DataFrame(index=pd.RangeIndex(len(table)))
         built = spec.get_model_matrix(rows, context={name: value.columns for name, value in values.items()})
-        matrix = np.asarray(built, dtype=float)
+        matrix = np.array(built, dtype=float, order="F")
     if not -LARGEST < matrix.min(initial=0) <= matrix.max(initial=0) < LARGEST:
         for name, column in zip(built.model_spec.column_names, matrix.T, strict=True):
             check_finite(column, name, table.index)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import ndtr
 
 from jaxroy.data.errors import InputError
 from jaxroy.models import charts
@@ -88,8 +87,7 @@ def quantiles(posterior: Posterior) -> Chart:
 
 def overlap(posterior: Posterior) -> Chart:
     model, control, who = posterior.model, posterior.model.data.control, posterior.model.info.units.codes
-    by_row = ndtr(control.terms.z @ control.coefficients(posterior.draws).estimate)
-    score, weights = (np.bincount(who, values) / np.bincount(who) for values in (by_row, model.survey.weights))
+    score, weights = (np.bincount(who, values) / np.bincount(who) for values in (control.scores, model.survey.weights))
     return overlap_chart(score, model.info.treated, weights, "units")
 
 

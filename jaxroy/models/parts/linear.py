@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.numerics.arrays import Array
-from jaxroy.numerics.blocked_qr import qr, triangle
+from jaxroy.numerics.tall_qr import qr, triangle
 
 
 class Basis(NamedTuple):

@@ -18,6 +18,8 @@ from jaxroy.models.parts.selection.policy import Move
 from jaxroy.models.roy.households import steadied
 from jaxroy.models.roy.sample import Info, Places, Sample, expected_progress
 from jaxroy.models.spec import Draws, Effect, Equations, Lacks, Model, Results
+from jaxroy.moments.equations import take
+from jaxroy.runtime.row_blocks import stack_of_blocks
 
 
 def build(sample: Sample, results: Results) -> Model[DesignFit, Info]:
@@ -93,7 +95,9 @@ class ControlOutcomes:
         return np.clip(gain, -most, most), moved, np.clip(net_gain, -most, most), net
 
     def scores(self, z: np.ndarray | None = None) -> np.ndarray:
-        return ndtr((self.terms.z if z is None else self._choice_terms(z)) @ self.p.estimate)
+        if z is None or z is self.info.matrices[2]:
+            return self.fit.control.scores
+        return stack_of_blocks(lambda rows: ndtr(self._choice_terms(z, rows) @ self.fit.control.gamma), len(z))
 
     def by_row(self, matrices: Sequence[np.ndarray], names: Sequence[str]) -> Draws:
         found = control_means.row_means(self.p, self.fit.control.recipe.terms(matrices), np.ones(len(matrices[2])))
@@ -109,8 +113,8 @@ class ControlOutcomes:
 
     def _of(self, rows: Places) -> tuple[control_means.Terms, np.ndarray]:
         some = slice(None) if rows is None else rows
-        return control_means.Terms(*(part[some] for part in self.terms)), self.fit.survey.weights[some]
+        return take(self.terms, some), self.fit.survey.weights[some]
 
-    def _choice_terms(self, z: np.ndarray) -> np.ndarray:
-        fitted = self.info.matrices[2]
-        return self.terms.z if z is fitted else self.fit.control.recipe.moved(self.terms, z - fitted)
+    def _choice_terms(self, z: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        terms, fitted = take(self.terms, rows), self.info.matrices[2]
+        return terms.z if z is fitted else self.fit.control.recipe.moved(terms, z[rows] - fitted[rows])

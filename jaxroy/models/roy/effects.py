@@ -58,7 +58,9 @@ def effects(
     whole_law = not model.equations and model.options["family"] == "linear" and model.info.form == "separate"
     levels = check_scores("qte", LEVELS if qte is None and whole_law else qte)
     local_levels = _local_levels(model, lqte, levels)
-    groups, move = () if by is None else subgroups(model, by), instrument_move(model, instrument, change)
+    groups = () if by is None else subgroups(model, by)
+    by_design = instrument is None and change is None and model.equations and "late" in model.data.estimands
+    move = None if by_design else instrument_move(model, instrument, change)
     if check_flag("progress", progress or False) and model.equations:
         raise InputError(f"progress=True draws each unit's progress. {model.equations.no_likelihood}")
 

@@ -18,8 +18,8 @@ from jaxroy.models.parts.priors import InverseWishart, Normal
 from jaxroy.models.spec import Model
 from jaxroy.models.tobit.limits import Limits
 from jaxroy.numerics.arrays import Array, Numpy, Scalar
-from jaxroy.numerics.blocked_qr import triangle
 from jaxroy.numerics.normal import normal_log_cdf
+from jaxroy.numerics.tall_qr import triangle
 
 ERRORS = errors.Normal()
 ABSENT: Any = None  # a part that this variant of the model lacks, and that nothing then reads

@@ -67,7 +67,7 @@ def _words(column: pd.Series) -> np.ndarray:
         return np.append(_label_words(labels), _words(pd.Series([np.nan])))[codes]
     numbers = column.to_numpy(float, na_value=np.nan)
     with np.errstate(invalid="ignore", over="ignore"):
-        numbers = np.where(numbers % 1 == 0, numbers, numbers.astype(np.float32)) + 0.0
+        numbers = np.where(np.floor(numbers) == numbers, numbers, numbers.astype(np.float32)) + 0.0
     return np.where(np.isnan(numbers), np.uint64(1), numbers.view(np.uint64))
 
 

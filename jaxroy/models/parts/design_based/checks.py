@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
 from jaxroy.data.errors import InputError
 from jaxroy.data.formulas.design import Design
@@ -14,8 +14,9 @@ from jaxroy.models import charts
 from jaxroy.models.charts import Chart, NothingToShow, Panel, Rule
 from jaxroy.models.findings import Finding
 from jaxroy.models.parts.data_checks import WIDTHS
-from jaxroy.models.parts.design_based.doubly_robust import TwoGroups
+from jaxroy.models.parts.design_based.doubly_robust import TwoGroups, controls
 from jaxroy.models.parts.design_based.fit import DesignFit, fit_contrast
+from jaxroy.models.parts.design_based.flexible import expand
 from jaxroy.models.parts.selection.checks import OVERLAP
 from jaxroy.models.parts.selection.covariate_columns import instrument_names, sort_columns
 from jaxroy.models.parts.selection.equation import beyond_support, common_support
@@ -77,7 +78,7 @@ def with_support(
         return effect
     weights = fit.weights_of(rows)
     if control.degree:
-        score = ndtr(control.terms.z @ control.influence.estimate[: control.terms.z.shape[1]])
+        score = control.scores
         low, high = common_support(score[choosers], fit.treated[choosers])
         start, end = {"ate": (0.0, np.ones(len(score))), "att": (0.0, score), "atu": (1.0, score)}[stem]
         share = share_beyond_support(start, end, (low, high), weights)
@@ -108,9 +109,11 @@ def balance_table(
     if not columns.names:
         raise InputError("The model has no covariates, so there is nothing to balance.")
     binary = instruments if len(instruments) == 1 and table[instruments[0]].nunique() == 2 and not selected else []
-    groups, estimands = fit_contrast(designs, table, treated, survey, binary, columns, flexible)
-    assert isinstance(groups, TwoGroups)
     covariates = columns.covariates([design.matrix for design in designs[:3]])
+    added = expand(covariates, treated[:, None], columns.lacking).at(covariates) if flexible else covariates[:, :0]
+    given = controls(covariates, added, survey.weights)
+    groups, estimands = fit_contrast(designs, table, treated, survey, binary, columns, given)
+    assert isinstance(groups, TwoGroups)
     found = _differences(groups, covariates, columns.names, _population(estimands[0], selected))
     found.attrs["groups"] = binary[0] if binary else designs[2].equation.response_name
     return found

@@ -1,5 +1,6 @@
 """The control functions fitted to a table: their columns, their prior, their estimate and its draws."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import factorial
+from scipy.special import factorial, ndtr
 
 from jaxroy.data.formulas.design import Design
 from jaxroy.data.survey import Survey
 from jaxroy.models.parts.design_based import control_functions as equations
 from jaxroy.models.parts.design_based.control_functions import PROBIT, Choices, Form, Observations, suffixes
-from jaxroy.models.parts.design_based.control_means import Coefficients, Terms, arm_means, row_means
+from jaxroy.models.parts.design_based.control_means import Coefficients, Terms, Totals, arm_means, arm_totals, row_means
 from jaxroy.models.parts.design_based.flexible import Expansion, Widening, no_expansion, widening
 from jaxroy.models.parts.linear import Basis, whitening
 from jaxroy.models.parts.priors import Normal, Record, normal_prior, scaled_basis
@@ -24,13 +25,19 @@ from jaxroy.moments.equations import BLOCK, Ridge, solve, take
 from jaxroy.moments.influence import Influence, linear_draws, linearise
 from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.arrays import Array
-from jaxroy.runtime.row_blocks import stack_of_blocks, sum_of_blocks
+from jaxroy.runtime.row_blocks import Beside, stack_of_blocks, sum_of_blocks, times
 
 ADDED = "flexible"  # the parameter that holds every shrunk coefficient
 _MODIFIERS = (1.0, 0.14, 0.07)  # the prior SDs of omega, and of its slopes in h and h^2 - 1, in residual SDs
 # A control function is nearly a low polynomial in h. These barely shrunk terms leave it to the instruments alone.
 _INDEX_CURVES = (2.0, 0.5, 0.1)
 _INSTRUMENT_BY_INDEX, _INDEX_REACH, _VAGUE = 0.15, 3.0, 2.5
+
+
+class Added(NamedTuple):
+    to_outcomes: Beside
+    to_choice: Beside
+    modifiers: np.ndarray  # of omega
 
 
 class Recipe(NamedTuple):
@@ -44,37 +51,31 @@ class Recipe(NamedTuple):
     indices: np.ndarray | None
     widenings: tuple[Widening, ...] = ()  # of arm 0, arm 1 and selection
 
-    def added(self, matrices: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The terms added to the outcomes, those added to the probit, and omega's modifiers."""
-        added = self.expansion.at(self.columns.covariates(matrices))
+    def expanded(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
+        return self.expansion.at(self.columns.covariates(matrices))
+
+    def added(self, z: np.ndarray, expanded: np.ndarray) -> Added:
         if self.indices is None:
-            return added, added, np.ones((len(added), 1))
-        constant, of_formula, of_added = np.split(self.indices, [1, 1 + matrices[2].shape[1]])
-        line, pull = (constant + matrices[2] @ of_formula + added @ of_added).T
+            return Added(Beside(expanded), Beside(expanded), np.ones((len(z), 1)))
+        constant, of_formula, of_added = np.split(self.indices, [1, 1 + z.shape[1]])
+        line, pull = constant.T + of_formula.T @ z.T + of_added.T @ expanded.T
         h = np.clip(line, -_INDEX_REACH, _INDEX_REACH)
-
-        def joined(*parts: np.ndarray) -> np.ndarray:
-            return stack_of_blocks(lambda rows: np.column_stack([part[rows] for part in parts]), len(h))
-
-        curves = joined(line, h**2 - 1, h * (h**2 - 3)) * _INDEX_CURVES
-        return (
-            joined(added, curves),
-            joined(added, _INSTRUMENT_BY_INDEX * h * pull),
-            joined(np.ones(len(h)), h, h**2 - 1),
-        )
+        curves = (sd * curve for sd, curve in zip(_INDEX_CURVES, (line, h**2 - 1, h * (h**2 - 3)), strict=True))
+        modifiers = Beside(np.ones(len(h)), h, h**2 - 1)[:]
+        return Added(Beside(expanded, *curves), Beside(expanded, _INSTRUMENT_BY_INDEX * h * pull), modifiers)
 
     def moved(self, terms: Terms, change: np.ndarray) -> np.ndarray:
         """The probit's columns once the instruments' have changed by this, which leaves the covariates as they are."""
         wide = self.widenings[2]
-        own = change @ wide.basis.matrix
-        added = -own @ (wide.projection @ wide.rotation)
+        moved = times(change, wide.basis.matrix @ np.hstack([np.eye(wide.own), -wide.projection @ wide.rotation]))
         if self.indices is not None:
             pull = change @ self.indices[1 : 1 + change.shape[1], 1]
-            added += np.outer(_INSTRUMENT_BY_INDEX * terms.modifiers[:, 1] * pull, wide.rotation[-1])
-        return terms.z + np.hstack([own, added])
+            moved[:, wide.own :] += np.outer(wide.rotation[-1], _INSTRUMENT_BY_INDEX * terms.modifiers[:, 1] * pull).T
+        return moved + terms.z
 
-    def terms(self, matrices: Sequence[np.ndarray], added: Sequence[np.ndarray] | None = None) -> Terms:
-        (x0, x1, z), (to_outcomes, to_choice, modifiers) = matrices[:3], added or self.added(matrices)
+    def terms(self, matrices: Sequence[np.ndarray], added: Added | None = None) -> Terms:
+        x0, x1, z = matrices[:3]
+        to_outcomes, to_choice, modifiers = added or self.added(z, self.expanded(matrices))
         if self.form == "common":
             x0, x1 = (np.column_stack([x0, np.full(len(z), arm)]) for arm in (0, 1))
         first = self.widenings[0].at(x0, to_outcomes)
@@ -106,6 +107,19 @@ class ControlFunctions:
         counted = {name: tuple(str(k + 1) for k in range(len(places))) for name, places in self._places().items()}
         return {axis: (counted | self.names)[name] for name, (axis,) in self.dims.items()}
 
+    @property
+    def gamma(self) -> np.ndarray:
+        """The probit's estimate, on the columns of `terms`."""
+        return self.influence.estimate[: self.terms.z.shape[1]]
+
+    @functools.cached_property
+    def scores(self) -> np.ndarray:
+        """Each row's chance of treatment at that estimate."""
+        return ndtr(self.terms.z @ self.gamma)
+
+    def totals(self, treated: np.ndarray, shares: np.ndarray) -> Totals:
+        return arm_totals(self.gamma, self.degree, self.terms, treated, shares)
+
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         return self.named(linear_draws(self.influence, count, rng))
 
@@ -124,8 +138,12 @@ class ControlFunctions:
         """Each row's E[y | d] at the estimate."""
         estimate = self.influence.estimate
         p = _split(estimate[None], self.terms, self.degree, self.recipe.form, self.scale, estimate)
-        means = row_means(p, self.terms, progress > 0)
-        return (1 - progress) * means["y0|d"][0] + progress * means["y1|d"][0]
+
+        def expected(rows: slice) -> np.ndarray:
+            means = row_means(p, take(self.terms, rows), progress[rows] > 0)
+            return (1 - progress[rows]) * means["y0|d"][0] + progress[rows] * means["y1|d"][0]
+
+        return stack_of_blocks(expected, len(progress))
 
     def _basis(self, name: str, size: int) -> Basis:
         if name.startswith("beta"):
@@ -152,6 +170,7 @@ def fit_control_functions(
     designs: Sequence[Design],
     columns: Columns,
     expansion: Expansion | None,
+    expanded: np.ndarray,
     survey: Survey,
     *,
     form: Form = "separate",
@@ -161,12 +180,13 @@ def fit_control_functions(
 ) -> ControlFunctions:
     """`progress` is each row's expected share of y_1, which is 0 for the untreated. `expansion` makes it flexible.
 
-    `prior` may have beta, beta0, beta1, gamma and omega. `choice_shares` is as in `Choices`.
+    `expanded` has its terms on these rows. `prior` may have beta, beta0, beta1, gamma and omega.
+    `choice_shares` is as in `Choices`.
     """
     matrices, weights, prior = [design.matrix for design in designs[:3]], survey.weights, prior or {}
     treated, seen = progress > 0, ~np.isnan(y)
     choices = Choices(2.0 * treated - 1, matrices[2], np.ones(len(y)) if choice_shares is None else choice_shares)
-    recipe, terms = _lay_out(form, matrices, columns, expansion, choices, weights, degree)
+    recipe, terms = _lay_out(form, matrices, columns, expansion, expanded, choices, weights, degree)
 
     shift = (designs[2].equation.response_name,) * (form == "common")
     names = {f"beta{end}": design.names + shift for end, design in zip(suffixes(form), designs, strict=False)}
@@ -194,10 +214,7 @@ def fit_control_functions(
     moments = equations.two_steps(form, degree)._replace(solve=lambda *_: estimate)
     both = Ridge(np.append(choice_ridge.mean, ridge.mean), block_diag(choice_ridge.precision, ridge.precision))
     influence = under_design(survey, lambda one_way: linearise(moments, data, one_way, estimate, both, targets))
-    influence = Influence(
-        estimate, np.zeros((0, len(estimate))), influence.df, influence.covariance
-    )  # without its rows
-    return ControlFunctions(recipe, terms, degree, scale, names, records | {"gamma": record}, influence)
+    return ControlFunctions(recipe, terms, degree, scale, names, records | {"gamma": record}, influence.without_rows())
 
 
 def _lay_out(
@@ -205,6 +222,7 @@ def _lay_out(
     matrices: Sequence[np.ndarray],
     columns: Columns,
     expansion: Expansion | None,
+    expanded: np.ndarray,
     choices: Choices,
     weights: np.ndarray,
     degree: int,
@@ -213,16 +231,15 @@ def _lay_out(
     recipe = Recipe(form, columns, expansion or no_expansion(len(columns.names)), None)
     if expansion and degree and columns.names:
         some = np.sort(np.append(*(_at_most(BLOCK, choices.side == side) for side in (-1, 1))))
-        plain = recipe.added([matrix[some] for matrix in matrices])[0]
-        recipe = recipe._replace(indices=_indices(z, some, plain, columns.excluded, choices, weights))
-    added = recipe.added(matrices)
-    first = second = widening(x0, added[0], weights)
+        recipe = recipe._replace(indices=_indices(z, some, expanded[some], columns.excluded, choices, weights))
+    added = recipe.added(z, expanded)
+    first = second = widening(x0, added.to_outcomes, weights)
     if form == "common":  # the added terms must not take the treatment's own coefficient with them
         basis = whitening(np.column_stack([x0, choices.side > 0]))
         first = second = Widening(basis, np.pad(first.projection, ((0, 1), (0, 0))), first.rotation)
     elif x1 is not x0:
-        second = widening(x1, added[0], weights)
-    recipe = recipe._replace(widenings=(first, second, widening(z, added[1], weights)))
+        second = widening(x1, added.to_outcomes, weights)
+    recipe = recipe._replace(widenings=(first, second, widening(z, added.to_choice, weights)))
     return recipe, recipe.terms(matrices, added)
 
 
@@ -262,7 +279,7 @@ def _normal_equations(
     def products(rows: slice) -> np.ndarray:
         some = take(data, rows)
         terms = equations.modified(equations.controls(some.z @ gamma, some.side, degree)[0], some.modifiers)
-        columns = np.column_stack([equations.regressors(form, some.x0, some.x1, terms, some.progress), some.y])
+        columns = Beside(equations.regressors(form, some.x0, some.x1, terms, some.progress), some.y)[:]
         columns *= np.sqrt(weights[rows] * some.precision)[:, None]
         return columns.T @ columns
 

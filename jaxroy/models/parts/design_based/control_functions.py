@@ -50,7 +50,7 @@ def hermite(u: Array, count: int) -> Array:
     terms = [xp.ones_like(u), u]
     for k in range(1, count - 1):
         terms.append(u * terms[k] - k * terms[k - 1])
-    return xp.stack(terms, axis=-1)[..., :count]
+    return xp.moveaxis(xp.stack(terms), 0, -1)[..., :count]
 
 
 def mean_shock(index: Array, side: Array) -> Array:
@@ -67,8 +67,8 @@ def controls(index: Array, side: Array, degree: int) -> tuple[Array, Array]:
 
 def modified(terms: Array, modifiers: Array) -> Array:
     """Each term times each modifier, with the terms varying fastest."""
-    products = modifiers[..., None] * terms[..., None, :]
-    return products.reshape(*products.shape[:-2], products.shape[-2] * products.shape[-1])
+    products = [modifiers[..., k, None] * terms for k in range(modifiers.shape[-1])]
+    return namespace(terms).concatenate(products, axis=-1)
 
 
 def _probit_scores(gamma: Array, data: Choices | Observations) -> Array:
@@ -105,13 +105,19 @@ def two_steps(form: Form, degree: int) -> Moments:
         residuals = data.precision * (data.y - (columns @ theta)[..., 0])
         return namespace(gamma).concatenate([_probit_scores(gamma, data), residuals[..., None] * columns], axis=-1)
 
+    def omegas(theta: Array, data: Observations, terms: Array) -> Array:
+        first, count = data.x0.shape[1], terms.shape[-1]
+        parts = [theta[..., first : first + count, :]] * (form == "separate")
+        return namespace(theta).concatenate([*parts, theta[..., theta.shape[-2] - count :, :]], axis=-2)
+
     def jacobian(parameters: Array, weights: Array, data: Observations) -> Array:
         """Its expected value (Murphy and Topel, 1985), which is steadier under a weak instrument."""
         (gamma, theta, columns, slopes), xp = regression(parameters, data), namespace(parameters)
-        moves = regressors(form, 0 * data.x0, 0 * data.x1, slopes, data.progress) @ theta
-        weighted = xp.swapaxes(columns * (weights * data.precision)[..., None], -1, -2)
-        across, first = weighted @ (moves * data.z), _probit_slopes(gamma, weights, data)
-        rows = (first, 0 * xp.swapaxes(across, -1, -2)), (-across, -weighted @ columns)
+        moves = regressors(form, data.x0[:, :0], data.x1[:, :0], slopes, data.progress) @ omegas(theta, data, slopes)
+        roots = xp.sqrt(weights * data.precision)[..., None]
+        weighted = xp.swapaxes(scaled := roots * columns, -1, -2)
+        across, first = weighted @ (roots * moves * data.z), _probit_slopes(gamma, weights, data)
+        rows = (first, 0 * xp.swapaxes(across, -1, -2)), (-across, -(weighted @ scaled))
         return xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
 
     return Moments(equations, jacobian=jacobian)

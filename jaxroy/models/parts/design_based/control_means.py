@@ -41,30 +41,37 @@ def overall_means(p: Coefficients, terms: Terms, weights: np.ndarray) -> tuple[n
     return p.beta0 @ _total(terms.x0, shares), p.beta1 @ _total(terms.x1, shares)
 
 
+class Totals(NamedTuple):
+    """Sums over some rows, of which every draw's sums of E[y_0 | d] and E[y_1 | d] are made."""
+
+    x0: np.ndarray
+    x1: np.ndarray
+    controls: np.ndarray  # at the probit's estimate, and below that their slopes in gamma
+
+    def at(self, p: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+        shifts = self.controls[0] + (p.gamma - p.estimate) @ self.controls[1:]
+        return p.beta0 @ self.x0 + np.vecdot(p.omega0, shifts), p.beta1 @ self.x1 + np.vecdot(p.omega1, shifts)
+
+
 def arm_means(
     p: Coefficients, terms: Terms, treated: np.ndarray | np.bool, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """E[y_0 | d] and E[y_1 | d]."""
-    return arm_totals(p, terms, treated, weights / weights.sum())
+    return arm_totals(p.estimate, p.degree, terms, treated, weights / weights.sum()).at(p)
 
 
 def arm_totals(
-    p: Coefficients, terms: Terms, treated: np.ndarray | np.bool, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Their sums over the rows, times shares of either sign."""
+    gamma: np.ndarray, degree: int, terms: Terms, treated: np.ndarray | np.bool, shares: np.ndarray
+) -> Totals:
+    """`gamma` is the probit's estimate, and the shares may be of either sign."""
     sides = np.broadcast_to(np.where(treated, 1.0, -1.0), shares.shape)
 
     def level_and_slopes(rows: slice) -> np.ndarray:
         z, own = terms.z[rows], shares[rows]
-        values, slopes = (
-            modified(part, terms.modifiers[rows]) for part in controls(z @ p.estimate, sides[rows], p.degree)
-        )
+        values, slopes = (modified(part, terms.modifiers[rows]) for part in controls(z @ gamma, sides[rows], degree))
         return np.vstack([own @ values, z.T @ (slopes * own[:, None])])
 
-    total = sum_of_blocks(level_and_slopes, len(shares))
-    shifts = total[0] + (p.gamma - p.estimate) @ total[1:]
-    y0, y1 = p.beta0 @ _total(terms.x0, shares), p.beta1 @ _total(terms.x1, shares)
-    return y0 + np.vecdot(p.omega0, shifts), y1 + np.vecdot(p.omega1, shifts)
+    return Totals(_total(terms.x0, shares), _total(terms.x1, shares), sum_of_blocks(level_and_slopes, len(shares)))
 
 
 def marginal_means(

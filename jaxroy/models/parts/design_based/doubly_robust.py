@@ -22,6 +22,7 @@ from jaxroy.moments.influence import Influence
 from jaxroy.moments.regression import by_cluster, combination
 from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.arrays import Array
+from jaxroy.runtime.row_blocks import Beside, cross_products, times
 
 _VAGUE = 2.5**-2  # the prior precision of a standardised covariate's coefficient
 _LOGIT_VARIANCE = 1.65**2  # against a probit's
@@ -36,7 +37,7 @@ class Controls(NamedTuple):
 
 def controls(covariates: np.ndarray, added: np.ndarray, weights: np.ndarray) -> Controls:
     """The added terms share one prior variance. Shrinking them biases a doubly robust contrast only at second order."""
-    lines = np.column_stack([np.ones(len(covariates)), covariates])
+    lines = Beside(np.ones(len(covariates)), covariates)[:]
     wide = widening(lines, added, weights)
     count = wide.width - wide.own
     precision = np.concatenate([[1e-9], np.full(wide.own - 1, _VAGUE), np.full(count, max(1, count / 2))])
@@ -156,13 +157,13 @@ class Slope(NamedTuple):
 
 def slope(instruments: np.ndarray, treated: np.ndarray, given: Controls, survey: Survey) -> Slope:
     """Several instruments are combined as two-stage least squares combines them."""
-    weighted = given.x.T * survey.weights
     columns = np.column_stack(
         [treated, (instruments - instruments.mean(axis=0)) / instruments.std(axis=0).clip(1e-300)]
     )
-    rest = columns - given.x @ np.linalg.solve(weighted @ given.x + np.diag(given.precision), weighted @ columns)
+    gram, products = cross_products(given.x, survey.weights), given.x.T @ (columns * survey.weights[:, None])
+    rest = columns - times(given.x, np.linalg.solve(gram + np.diag(given.precision), products))
     moved = rest[:, 1:] @ least_squares(rest[:, 1:], rest[:, 0], survey.weights)[0]
-    x = np.column_stack([moved / max(moved.std(), 1e-300), given.x])
+    x = Beside(moved / max(moved.std(), 1e-300), given.x)[:]
     return Slope(Controls(x, np.append(1e-9, given.precision)), survey)
 
 

@@ -4,6 +4,7 @@ What the design identifies is estimated doubly robustly, with no model of the ch
 `atu` where take-up is one-sided; and every average without confounding. The control functions extrapolate to the rest.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,11 +15,11 @@ import pandas as pd
 from jaxroy.data.formulas.design import Design
 from jaxroy.data.survey import Survey
 from jaxroy.models.parts.design_based import control_means
-from jaxroy.models.parts.design_based.compliers import Compliers, complier_quantiles, compliers
+from jaxroy.models.parts.design_based.compliers import Compliers, Distributions, compliers
 from jaxroy.models.parts.design_based.control_fit import ADDED, ControlFunctions, fit_control_functions
 from jaxroy.models.parts.design_based.control_functions import Form
-from jaxroy.models.parts.design_based.doubly_robust import Slope, TwoGroups, controls, slope, two_groups
-from jaxroy.models.parts.design_based.flexible import Expansion, expand, no_expansion
+from jaxroy.models.parts.design_based.doubly_robust import Controls, Slope, TwoGroups, controls, slope, two_groups
+from jaxroy.models.parts.design_based.flexible import expand
 from jaxroy.models.parts.selection.covariate_columns import Columns, instrument_names, sort_columns
 from jaxroy.models.parts.selection.take_up import offer_of, one_sided
 from jaxroy.models.spec import Draws
@@ -60,7 +61,7 @@ class DesignFit:
     design: TwoGroups | Slope | None  # None for a selected sample with confounding, which has no compliers' contrast
     compliers: Compliers | None
 
-    @property
+    @functools.cached_property
     def treated(self) -> np.ndarray:
         return self.progress > 0
 
@@ -87,6 +88,7 @@ class DesignFit:
         draws = self.control.draw(count, rng)
         return draws | ({IDENTIFIED: self._drawn(self.compliers, count, rng)} if self.compliers else {})
 
+    @serial_blas()
     def means(
         self, draws: Draws, rows: np.ndarray | None = None, rng: np.random.Generator | None = None
     ) -> dict[str, np.ndarray]:
@@ -101,10 +103,8 @@ class DesignFit:
             if not shares[arm]:
                 found[name] = np.full((2, count), np.nan)
             elif name not in found:
-                own = weights * (self.treated == arm)
-                found[name] = self.bounds.clip(
-                    np.array(control_means.arm_means(p, self.control.terms, self.treated, own))
-                )
+                totals = self._all_totals[arm] if rows is None else self._totals(weights, arm)
+                found[name] = self.bounds.clip(np.array(totals.at(p)))
         parts = [share * found[name] for share, name in zip(shares, ("atu", "att"), strict=True) if share]
         found["ate"] = np.sum(parts, axis=0)
         return found
@@ -123,24 +123,38 @@ class DesignFit:
             values = self._drawn(compliers(self.design, self.y, self.progress, weights), len(values), rng)
         return dict(zip(self.estimands, np.moveaxis(values, 0, -1), strict=True))
 
+    @serial_blas()
     def complier_quantiles(
         self, levels: np.ndarray, count: int, rng: np.random.Generator, rows: np.ndarray | None = None
     ) -> np.ndarray:
         """Of y_0 and y_1: 2 by draws by levels. NaN if some treatment is incomplete, or there are no compliers."""
         if self.design is None or not self.instruments or not np.isin(self.progress, (0, 1)).all():
             return np.full((2, count, len(levels)), np.nan)
-        weights = self.weights_of(rows)
-        found = (
-            self.compliers
-            if self.compliers and rows is None
-            else compliers(self.design, self.y, self.progress, weights)
-        )
-        return complier_quantiles(self.design, self.y, self.treated, weights, found.loadings, levels, count, rng)
+        found = self._all_distributions if rows is None else self._distributions(rows)
+        return found.quantiles(levels, count, rng)
 
     def weights_of(self, rows: np.ndarray | None) -> np.ndarray:
         """The survey's, and zero outside those rows."""
         weights = self.survey.weights
         return weights if rows is None else weights * np.bincount(np.arange(len(weights))[rows], minlength=len(weights))
+
+    @functools.cached_property
+    def _all_totals(self) -> list[control_means.Totals]:
+        return [self._totals(self.survey.weights, arm) for arm in (0, 1)]
+
+    def _totals(self, weights: np.ndarray, arm: int) -> control_means.Totals:
+        own = weights * (self.treated == arm)
+        return self.control.totals(self.treated, own / own.sum())
+
+    @functools.cached_property
+    def _all_distributions(self) -> Distributions:
+        return self._distributions(None)
+
+    def _distributions(self, rows: np.ndarray | None) -> Distributions:
+        assert self.design and self.compliers
+        weights = self.weights_of(rows)
+        found = self.compliers if rows is None else compliers(self.design, self.y, self.progress, weights)
+        return Distributions(self.design, self.y, self.treated, weights, found.loadings)
 
     def _drawn(self, found: Compliers, count: int, rng: np.random.Generator) -> np.ndarray:
         """Compliers' outcomes are seen, so their means lie within the outcomes' range, however weak the instrument."""
@@ -179,14 +193,17 @@ def fit_design(
     columns, seen = sort_columns(designs, instruments), np.where(np.isnan(y), np.nanmean(y), y)
     covariates = columns.covariates([design.matrix for design in designs[:3]])
     expansion = expand(covariates, np.column_stack([seen, treated]), columns.lacking) if flexible else None
+    expanded = expansion.at(covariates) if expansion else covariates[:, :0]
     settings: dict[str, Any] = {"form": form, "prior": prior, "choice_shares": choice_shares}
     control = fit_control_functions(
-        y, progress, designs, columns, expansion, survey, degree=degree * confounding, **settings
+        y, progress, designs, columns, expansion, expanded, survey, degree=degree * confounding, **settings
     )
     shown, bounds = np.nan_to_num(y), outcome_bounds(y)
     if confounding and (form == "selected" or not instruments):
         return DesignFit(shown, progress, survey, tuple(instruments), (), bounds, control, None, None)
-    design, estimands = fit_contrast(designs, table, treated, survey, instruments, columns, expansion or False, within)
+    given = controls(covariates, expanded, survey.weights)
+    del covariates, expanded
+    design, estimands = fit_contrast(designs, table, treated, survey, instruments, columns, given, within)
     found = compliers(design, shown, progress, survey.weights)
     return DesignFit(shown, progress, survey, tuple(instruments), estimands, bounds, control, design, found)
 
@@ -198,16 +215,10 @@ def fit_contrast(
     survey: Survey,
     instruments: Sequence[str],
     columns: Columns,
-    flexible: Expansion | bool,
+    given: Controls,
     within: bool = False,
 ) -> tuple[TwoGroups | Slope, tuple[str, ...]]:
     """What is contrasted, and the effects that it identifies, with the headline first."""
-    covariates = columns.covariates([design.matrix for design in designs[:3]])
-    if isinstance(flexible, bool):
-        flexible = (
-            expand(covariates, treated[:, None], columns.lacking) if flexible else no_expansion(len(columns.names))
-        )
-    given = controls(covariates, flexible.at(covariates), survey.weights)
     if not instruments:
         return two_groups(treated, given, survey), ("att", "atu")
     if within or len(instruments) > 1 or (offered := offer_of(table[instruments[0]], treated, survey.weights)) is None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.models.parts.linear import Basis, least_squares, whitening
-from jaxroy.runtime.row_blocks import stack_of_blocks, sum_of_blocks
+from jaxroy.runtime.row_blocks import Beside, stack_of_blocks, sum_of_blocks, times
 
 _LINE, _CURVE, _PRODUCT = 0.5, (0.25, 0.12, 0.08, 0.06), 0.25  # prior SDs: a square, and then a spline's terms
 _ALL_PRODUCTS = 0.6  # the most that the products' prior SDs come to together
@@ -41,10 +41,10 @@ class Expansion(NamedTuple):
     def _at(self, covariates: np.ndarray) -> np.ndarray:
         standard = (covariates - self.centre) / self.scale
         near = np.clip(standard, -_REACH, _REACH)
-        curves = [_powers(near[:, curve.covariate], curve.knots) @ curve.mixing for curve in self.curves]
+        curves = [times(_powers(near[:, curve.covariate], curve.knots), curve.mixing) for curve in self.curves]
         size = min(_PRODUCT, _ALL_PRODUCTS / np.sqrt(max(len(self.pairs), 1)))
         products = size * near[:, self.pairs[:, 0]] * near[:, self.pairs[:, 1]]
-        return np.hstack([_LINE * standard[:, self.lines], *curves, products])
+        return Beside(_LINE * standard[:, self.lines], *curves, products)[:]
 
 
 def no_expansion(count: int) -> Expansion:
@@ -97,7 +97,7 @@ def _powers(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 def _curve(covariate: int, values: np.ndarray, count: int) -> Curve:
     """Gram and Schmidt's process, which passes over what a column with few values cannot tell apart."""
-    knots = np.unique(np.quantile(values, _KNOTS))
+    knots = np.unique(np.quantile(np.sort(values), _KNOTS))  # sorting is quicker than selecting
     gram = sum_of_blocks(lambda rows: (powers := _powers(values[rows], knots)).T @ powers, len(values)) / len(values)
     found = np.zeros((len(gram), 0))
     for unit in np.eye(len(gram)):
@@ -123,24 +123,25 @@ class Widening(NamedTuple):
     def width(self) -> int:
         return self.own + self.rotation.shape[1]
 
-    def at(self, formula: np.ndarray, added: np.ndarray) -> np.ndarray:
+    def at(self, formula: np.ndarray, added: np.ndarray | Beside) -> np.ndarray:
         spanned = self.projection @ self.rotation
 
         def wide(rows: slice) -> np.ndarray:
-            own = formula[rows] @ self.basis.matrix
-            return np.hstack([own, added[rows] @ self.rotation - own @ spanned])
+            own = times(formula[rows], self.basis.matrix)
+            return Beside(own, times(added[rows], self.rotation) - times(own, spanned))[:]
 
         return stack_of_blocks(wide, len(formula))
 
 
-def widening(formula: np.ndarray, added: np.ndarray, weights: np.ndarray) -> Widening:
+def widening(formula: np.ndarray, added: np.ndarray | Beside, weights: np.ndarray) -> Widening:
     """Rows in which the formula has NaN are passed over."""
     if not (known := ~np.isnan(formula).any(axis=1)).all():
         formula, added, weights = formula[known], added[known], weights[known]
     basis, own = whitening(formula), formula.shape[1]
 
     def products(rows: slice) -> np.ndarray:
-        columns = np.hstack([formula[rows] @ basis.matrix, added[rows]]) * np.sqrt(weights[rows, None])
+        columns = Beside(times(formula[rows], basis.matrix), added[rows])[:]
+        columns *= np.sqrt(weights[rows, None])
         return columns.T @ columns
 
     gram = sum_of_blocks(products, len(formula))

@@ -14,13 +14,13 @@ from scipy.special import chdtrc, stdtrit
 
 from jaxroy.models.findings import AGAINST_2SLS, Finding, State
 from jaxroy.models.parts.data_checks import CLUSTERS
-from jaxroy.models.parts.design_based.control_means import arm_totals
 from jaxroy.models.parts.linear import whiten
 from jaxroy.models.parts.selection.equation import expected_shock
 from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.selection.policy import instruments
 from jaxroy.models.spec import Draws, Model, TwoStage, row_blocks
 from jaxroy.models.wording import beside_2sls
+from jaxroy.runtime.row_blocks import Beside, cross_products, stack_of_blocks
 from jaxroy.runtime.threads import on_each_core, serial_blas
 
 MTE_SHAPE = "Shape of the MTE"
@@ -57,12 +57,10 @@ class InstrumentedSample(NamedTuple):
 
     def residual(self, values: np.ndarray, *columns: np.ndarray) -> np.ndarray:
         """From weighted least squares on x and those columns."""
-        design = np.column_stack([self.x, *columns])
-        weighted = design.T * self.weights
-        return (
-            values
-            - design @ lstsq(weighted @ design, weighted @ values, 1e-10, check_finite=False, lapack_driver="gelsy")[0]
-        )
+        design = Beside(self.x, *columns)
+        width, products = design[:1].shape[1], cross_products(Beside(self.x, *columns, values), self.weights)
+        slopes = lstsq(*np.hsplit(products[:width], [width]), 1e-10, check_finite=False, lapack_driver="gelsy")[0]
+        return values - stack_of_blocks(lambda rows: design[rows] @ slopes, len(values)).reshape(values.shape)
 
     def arm(self, treated: bool) -> "InstrumentedSample":
         rows = np.flatnonzero(self.treated == treated)
@@ -100,9 +98,9 @@ def controls_against_instrument(model: Model, draws: Draws, rng: np.random.Gener
     fit, rows = model.data, _rows(model, draws)
     if not fit.instruments or (estimator := _two_stage(rows)) is None:
         return []
-    p, terms, shares = fit.control.coefficients(draws), fit.control.terms, rows.weights * estimator.loadings
+    p, shares = fit.control.coefficients(draws), rows.weights * estimator.loadings
     arms = enumerate((1 - fit.progress, fit.progress))
-    implied = np.sum([arm_totals(p, terms, fit.treated, shares * part)[arm] for arm, part in arms], axis=0)
+    implied = np.sum([fit.control.totals(fit.treated, shares * part).at(p)[arm] for arm, part in arms], axis=0)
     return _compare(model, rows, estimator, implied, rows.y - fit.control.fitted(fit.progress))[1]
 
 
@@ -139,16 +137,16 @@ def _compare(
 
 def _rows(model: Model, draws: Draws) -> InstrumentedSample:
     (y, d), (first, second, choice, *_) = model.results.observed(model).values(), model.info.designs
-    units = model.info.units.codes if len(choice.matrix) < len(y) else np.arange(len(y))
+    units = model.info.units.codes if len(choice.matrix) < len(y) else slice(None)
     arms = [whiten(design.matrix)[0] for design in ((first,) if first is second else (first, second))]
     return InstrumentedSample(
         y=np.asarray(y, dtype=float),
         treated=d > 0,
-        x=np.column_stack([np.ones(len(y)), *arms]),
+        x=Beside(np.ones(len(y)), *arms)[:],
         z=whiten(choice.matrix)[0][units],
         a=(choice.matrix @ draws["gamma"].mean(axis=0))[units],
         weights=model.survey.weights,
-        clusters=units if model.survey.clusters is None else model.survey.clusters,
+        clusters=np.arange(len(choice.matrix))[units] if model.survey.clusters is None else model.survey.clusters,
     )
 
 
@@ -195,9 +193,10 @@ def _shared_shocks(
     model: Model, rows: InstrumentedSample, errors: np.ndarray
 ) -> tuple[InstrumentedSample, list[Finding]]:
     """If an instrument is set for whole groups whose errors go together (Moulton, 1990), the rows in those clusters."""
-    totals = rows.totals(errors)
-    first = np.unique(rows.clusters, return_index=True)[1]
-    for name in () if model.survey.cluster_column else instruments(model):
+    if model.survey.cluster_column:
+        return rows, []
+    totals, first = rows.totals(errors), np.unique(rows.clusters, return_index=True)[1]
+    for name in instruments(model):
         groups, values = pd.factorize(model.table[name].iloc[first])
         if _FEWEST_GROUPS <= len(values) <= len(groups) / 2:
             ratios = np.bincount(groups, totals) ** 2 / np.maximum(np.bincount(groups, totals**2), 1e-300)

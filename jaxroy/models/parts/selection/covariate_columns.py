@@ -14,7 +14,11 @@ def instrument_names(designs: Sequence[Design], table: pd.DataFrame) -> list[str
     """The table's columns that the selection formula has and the outcome's lacks."""
     design0, design1, choice = designs[:3]
     covariates = {*design0.equation.term_columns, *design1.equation.term_columns}
-    return [name for name in choice.equation.term_columns if name not in covariates and table[name].nunique() > 1]
+    return [name for name in choice.equation.term_columns if name not in covariates and _varies(table[name])]
+
+
+def _varies(column: pd.Series) -> bool:
+    return column.iloc[:100].nunique() > 1 or column.nunique() > 1
 
 
 class Columns(NamedTuple):
@@ -38,7 +42,7 @@ def sort_columns(designs: Sequence[Design], instruments: Sequence[str]) -> Colum
         for column in np.flatnonzero(usable).tolist():
             found.setdefault(design.names[column], (which, column))
     columns = [np.ones(len(designs[2].matrix)), *(designs[which].matrix[:, j] for which, j in found.values())]
-    names = tuple(list(found)[place - 1] for place in independent_columns(np.column_stack(columns))[1:])
+    names = tuple(list(found)[place - 1] for place in independent_columns(np.array(columns).T)[1:])
     lacking = np.array([any(name not in design.names for design in designs[:3]) for name in names], dtype=bool)
     return Columns(excluded, tuple(found[name] for name in names), names, lacking)
 

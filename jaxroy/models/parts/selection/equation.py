@@ -16,6 +16,7 @@ from jaxroy.models.parts.survey_design import SurveyDesign
 from jaxroy.models.spec import Model
 from jaxroy.moments.backend import namespace
 from jaxroy.numerics.arrays import Array, Scalar
+from jaxroy.runtime.row_blocks import cross_products
 
 if TYPE_CHECKING:
     from jaxroy.models.parts.errors import ErrorLaw
@@ -132,7 +133,7 @@ def logit(z: np.ndarray, treated: np.ndarray, penalty: float, weights: Scalar = 
     coefficients, ridge = np.zeros(z.shape[1]), np.eye(z.shape[1])
     for _ in range(20):
         p = expit(z @ coefficients)
-        curvature = (z.T * (weights * p * (1 - p))) @ z + (penalty + 1e-12) * ridge
+        curvature = cross_products(z, weights * p * (1 - p)) + (penalty + 1e-12) * ridge
         step = np.linalg.solve(curvature, z.T @ (weights * (treated - p)) - penalty * coefficients)
         coefficients = coefficients + step
         if np.abs(step).max() < 1e-5:

@@ -8,6 +8,7 @@ from scipy.special import fdtrc
 from jaxroy.data.survey import Survey
 from jaxroy.models.spec import Draws
 from jaxroy.numerics.arrays import Array
+from jaxroy.runtime.row_blocks import Beside, times
 
 NO_SELECTION = "No selection, p"
 NO_SELECTION_LEGEND = (
@@ -45,8 +46,8 @@ def first_stage_f(z: Array, covariates: Array, treated: Array, survey: Survey | 
     """
     root = np.sqrt(survey.weights if survey else np.ones(len(z)))[:, None]
     included = _orthonormal(root * np.asarray(covariates))
-    rest = root * np.column_stack([treated, z])
-    rest -= included @ (included.T @ rest)
+    rest = root * Beside(np.asarray(treated), np.asarray(z))[:]
+    rest -= times(included, included.T @ rest)
     excluded = _orthonormal(rest[:, 1:])
     rows, count = excluded.shape
     if not count:
@@ -95,4 +96,4 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
     """A basis of their span, less the directions that are rounding error beside columns of unit variance."""
     values, vectors = np.linalg.eigh(columns.T @ columns)
     kept = values > 1e-10 * len(columns)
-    return columns @ (vectors[:, kept] / np.sqrt(values[kept]))
+    return times(columns, vectors[:, kept] / np.sqrt(values[kept]))

@@ -17,7 +17,7 @@ from jaxroy.models.roy.likelihood.arm_blocks import arm_blocks
 from jaxroy.models.roy.sample import Info
 from jaxroy.models.spec import Model
 from jaxroy.numerics.arrays import Array, Count, Scalar
-from jaxroy.numerics.blocked_qr import qr
+from jaxroy.numerics.tall_qr import qr
 
 
 class Parameters(NamedTuple):
