@@ -13,7 +13,9 @@ from jaxroy.data.options import check_arguments, check_flag, check_number
 from jaxroy.inference.fit import Fit, check_fit
 from jaxroy.models.findings import by_check
 from jaxroy.models.spec import Effect, Lacks
+from jaxroy.numerics.order import quantiles
 from jaxroy.runtime.precision import float64_if_jax
+from jaxroy.runtime.threads import serial_blas
 
 
 def summary(fit: Fit, *, level: float = 0.95, detail: bool = False) -> pd.DataFrame:
@@ -62,6 +64,7 @@ def effect_draws(fit: Fit, *, percent: bool | str = False, **options: Any) -> It
     return with_percentages(found, fit.model, reading) if reading else found
 
 
+@serial_blas()
 def tabulate(
     quantities: Iterable[Effect], shape: tuple[int, int], level: float = 0.95, independent: bool = False
 ) -> pd.DataFrame:
@@ -78,7 +81,7 @@ def _summarise(block: list[Effect], chains: tuple[int, int] | None, tail: float)
     draws = np.stack([np.asarray(effect.draws, dtype=float) for effect in block])
     known = np.isfinite(draws).all(axis=1)
     draws[~known] = 0.0
-    lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=1)
+    lower, median, upper = quantiles(draws, np.array([tail, 0.5, 1 - tail]))
     sd = draws.std(axis=1, ddof=1) if draws.shape[1] > 1 else np.nan
     columns = {"mean": draws.mean(axis=1), "sd": sd, "lower": lower, "median": median, "upper": upper}
     columns |= _precision(draws, sd, chains) | {"p_positive": (draws > 0).mean(axis=1)}
@@ -92,8 +95,10 @@ def _summarise(block: list[Effect], chains: tuple[int, int] | None, tail: float)
         elif effect.bounds is not None:
             values = [*effect.spread(tail), np.mean(effect.bounds[0] > 0)]
             table.iloc[place, table.columns.get_indexer(pd.Index(["lower", "median", "upper", "p_positive"]))] = values
-    table.loc[~known] = np.nan
-    table.loc[[not effect.has_mean for effect in block], ["mean", "sd", "mcse"]] = np.nan
+    if not known.all():
+        table.loc[~known] = np.nan
+    if any(meanless := [not effect.has_mean for effect in block]):
+        table.loc[meanless, ["mean", "sd", "mcse"]] = np.nan
     extra = pd.DataFrame([{"note": effect.note, **effect.columns} for effect in block], index=index)
     return pd.concat([table, extra], axis=1)
 

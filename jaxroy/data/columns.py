@@ -36,6 +36,8 @@ def clean(column: pd.Series, keep_text: bool = False) -> pd.Series:
     if is_duration(column):
         return pd.to_timedelta(column.astype(object)) / pd.Timedelta(days=1)
     if column.dtype.kind in "biuf":
+        if column.dtype in (np.float64, np.int64, np.bool):
+            return column
         gaps = column.isna().any()
         largest = max(int(column.max()), -int(column.min()) - 1) if column.dtype.kind in "iu" and column.count() else 0
         if column.dtype.kind == "f" or (gaps and largest < _EXACT):

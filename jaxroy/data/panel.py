@@ -120,8 +120,8 @@ def code_panel(
         remark = f"{unit} has labels that differ only in case or spacing. If they are one unit, spell them alike."
         notes.append(Note(remark, f"They are {alike}."))
     pairs = pd.Series(units.codes * len(periods.labels) + periods.codes)
-    if not repeated and (shared := pairs.duplicated(keep=False).to_numpy()).any():
-        first = shared.argmax()
+    if not repeated and not pd.Index(pairs).is_unique:
+        first = pairs.duplicated(keep=False).to_numpy().argmax()
         same = (units.codes == units.codes[first]) & (periods.codes == periods.codes[first])
         raise InputError(
             f"{unit} {units.labels[units.codes[first]]} has more than one row for {time} "

@@ -56,6 +56,7 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str], notes: list[str]) ->
     """Columns or levels of the index, as they were given. A name such as I(dose > 0) is worked out, if none has it."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     headers = [str(header).strip() for header in (*frame.columns, *levels)]
+    frame = pd.DataFrame(frame, copy=False)  # without its attrs, which pandas would copy for each column
     folded, width, columns = [_fold(header) for header in headers], frame.shape[1], {}
     for name in dict.fromkeys(names):
         given: pd.Series | pd.Index

@@ -13,6 +13,7 @@ from jaxroy.inference import wording
 from jaxroy.models.findings import AGAINST_2SLS, Finding, warnings_of
 from jaxroy.models.spec import Draws, Lacks, Model, Spread, TwoStage
 from jaxroy.models.wording import beside_2sls, count
+from jaxroy.runtime.threads import serial_blas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,6 +115,7 @@ def by_chain(pooled: Draws, shape: tuple[int, ...]) -> Draws:
     return {name: value.reshape(*shape, *value.shape[1:]) for name, value in pooled.items()}
 
 
+@serial_blas()
 def run_checks(model: Model, draws: Draws, rng: np.random.Generator) -> list[Finding]:
     return [finding for check in model.results.checks for finding in check(model, draws, rng)]
 

@@ -108,6 +108,7 @@ def run_sampler(model: Model, settings: dict[str, Any], progress: bool | None, c
 
 
 @float64_if_jax()
+@serial_blas()
 def draw_independently(model: Model, equations: Equations, settings: dict[str, Any]) -> Fit:
     began, shape = time.perf_counter(), (settings["chains"], settings["draws"])
     found = equations.draw(model, shape[0] * shape[1], seeded(settings["seed"], 0))

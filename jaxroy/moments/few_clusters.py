@@ -14,6 +14,7 @@ model can say how the clusters' errors usually vary, as a panel's can, `pooled_v
 Taber, 2011): not at all for a cluster without leverage, and wholly for one that alone decides an estimate.
 """
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +22,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri, stdtrit
+
+from jaxroy.numerics.indicators import membership
 
 _SLIGHT_LEVERAGE, _MOST_LEVERAGE = 0.1, 0.9
 _OUTLYING = 4.0  # a squared score counts towards the information up to this many times the mean
@@ -32,9 +35,9 @@ _LEVELS = (np.arange(200) + 0.5) / 200
 
 
 class _Heavy(NamedTuple):
-    """A cluster whose leverage is more than slight, with that matrix's eigenvectors and eigenvalues."""
+    """Equally large clusters whose leverage is more than slight, with those matrices' eigenvectors and eigenvalues."""
 
-    cluster: int
+    clusters: np.ndarray
     axes: np.ndarray
     leverages: np.ndarray
 
@@ -44,6 +47,7 @@ class Leverage:
     """Each cluster's share of the information. Scores and directions go in and come out in the caller's coordinates."""
 
     rows: np.ndarray  # whitened: a cluster's outer products sum to its leverage
+    clusters: np.ndarray  # of each row
     members: csr_array  # clusters by rows
     root: np.ndarray  # of the information, which is root @ root.T
     inverse: np.ndarray
@@ -60,9 +64,9 @@ class Leverage:
         What one cluster alone determines, such as its own dummy, leaves no score to inflate.
         """
         found = np.zeros((self.rows.shape[1],) * 2)
-        for cluster, axes, leverages in self.heavy:
-            shares = np.maximum(1 - (1 - leverages) / (1 - _MOST_LEVERAGE), 0)
-            found += self.typical[cluster] * (axes.T * shares) @ axes
+        for clusters, axes, leverages in self.heavy:
+            shares = np.maximum(1 - (1 - leverages) / (1 - _MOST_LEVERAGE), 0) * self.typical[clusters, None]
+            found += np.tensordot(axes * shares[..., None], axes, ((0, 1), (0, 1)))
         return self.root @ found @ self.root.T
 
     def degrees_of_freedom(self, direction: np.ndarray, excess: float = 1.0) -> float:
@@ -83,7 +87,7 @@ class Leverage:
         # diag(noise_g a_g'b_g) + b_g'(sum_k noise_k L_k - noise_g - noise_h) b_h: a diagonal plus left @ right.T.
         a = self._inflate(np.broadcast_to(along, (len(noise), len(along))))
         b = self._times(a)
-        overall = (self.rows.T * (self.members.T @ noise)) @ self.rows
+        overall = (self.rows.T * noise[self.clusters]) @ self.rows
         left, right = np.hstack([b @ overall - noise[:, None] * b, -b]), np.hstack([b, noise[:, None] * b])
         diagonal, own = noise * np.vecdot(a, b), np.vecdot(left, right)
         product = right.T @ left if len(a) > left.shape[1] else left @ right.T
@@ -99,14 +103,15 @@ class Leverage:
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         """L_g times each cluster's own vector."""
-        return self.members.multiply(np.vecdot(self.rows, self.members.T @ vectors)) @ self.rows
+        return self.members @ (np.vecdot(self.rows, vectors[self.clusters])[:, None] * self.rows)
 
     def _inflate(self, vectors: np.ndarray) -> np.ndarray:
         """(I - L_g)^-1/2 times each cluster's own vector, to first order where the leverage is slight."""
         found = vectors + self._times(vectors) / 2
-        for cluster, axes, leverages in self.heavy:
+        for clusters, axes, leverages in self.heavy:
             gains = (1 - np.minimum(leverages, _MOST_LEVERAGE)) ** -0.5 - 1
-            found[cluster] = vectors[cluster] + (gains * (axes @ vectors[cluster])) @ axes
+            along = gains * np.vecdot(axes, vectors[clusters, None])
+            found[clusters] = vectors[clusters] + (along[:, None] @ axes)[:, 0]
         return found
 
 
@@ -121,18 +126,16 @@ def leverage(
 
     `clusters` has each row's code, below `count`, and `prior` is any information that belongs to no cluster.
     """
-    places = np.arange(len(design))
-    members = csr_array((np.ones(len(design)), (clusters, places)), (count or clusters.max() + 1, len(design)))
+    members = membership(clusters, count or clusters.max() + 1)
     rows = design * np.sqrt(weights)[:, None]
     root, inverse = _roots(rows.T @ rows + (0 if prior is None else prior))
     rows = rows @ inverse.T
-    heavy = []
-    for cluster in np.flatnonzero(members @ np.vecdot(rows, rows) > _SLIGHT_LEVERAGE):
-        own = rows[members.indices[members.indptr[cluster] : members.indptr[cluster + 1]]]
-        _, singular, own_axes = np.linalg.svd(own, full_matrices=False)
-        heavy.append(_Heavy(int(cluster), own_axes, singular**2))
+    heavy, chosen = [], np.flatnonzero((members @ np.vecdot(rows, rows) > _SLIGHT_LEVERAGE)[clusters])
+    for batch in batches(clusters[chosen], rows.shape[1]):
+        _, singular, axes = np.linalg.svd(rows[chosen[batch]], full_matrices=False)
+        heavy.append(_Heavy(clusters[chosen[batch[:, 0]]], axes, singular**2))
     typical = (members @ weights**2 + 1e-300) / (members @ weights + 1e-300)
-    return Leverage(rows, members, root, inverse, typical, tuple(heavy))
+    return Leverage(rows, clusters, members, root, inverse, typical, tuple(heavy))
 
 
 def leverage_of_scores(
@@ -248,9 +251,14 @@ def t_scales(df: float | np.ndarray, count: int, rng: np.random.Generator) -> np
     With very few degrees of freedom they give a lighter t, of the same 95% interval.
     """
     distinct, places = np.unique(_rounded(df), return_inverse=True)
-    shape = np.maximum(distinct, _LEAST_DF)
-    scales = np.sqrt(shape / chdtri(shape, _LEVELS[:, None])) * stdtrit(distinct, 0.975) / stdtrit(shape, 0.975)
+    scales = np.column_stack([_scales_of(each) for each in distinct.tolist()])
     return scales[np.resize(rng.permutation(len(_LEVELS)), count)][:, places.reshape(np.shape(df))]
+
+
+@functools.lru_cache(maxsize=512)
+def _scales_of(df: float) -> np.ndarray:
+    shape = max(df, _LEAST_DF)
+    return np.sqrt(shape / chdtri(shape, _LEVELS)) * stdtrit(df, 0.975) / stdtrit(shape, 0.975)
 
 
 def _rounded(df: float | np.ndarray) -> np.ndarray:

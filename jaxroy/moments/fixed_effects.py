@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from jaxroy.numerics.arrays import Array
+from jaxroy.numerics.indicators import scale_rows
 
 _RIDGES = 1e-12, 1e-10  # on cross-products with a unit diagonal
 _NO_RIDGE = 1e-15
@@ -47,10 +47,12 @@ class FixedEffects:
         dense = right if isinstance(right, np.ndarray) else sparse.csr_array(right).toarray()
         first, rest = np.split(dense.reshape(len(dense), -1), [len(self._divisors)])
         divisors, scales = self._divisors[:, None], self._scales[:, None]
-        first = divisors * first
-        rest = scales * self._factor.solve(scales * (rest - self._beside.T @ first))
-        first -= divisors * (self._beside @ rest)
-        return np.vstack([first, rest]).reshape(dense.shape)
+        found = np.empty((len(dense), rest.shape[1]))
+        own, others = np.split(found, [len(first)])
+        np.multiply(divisors, first, out=own)
+        others[:] = scales * self._factor.solve(scales * (rest - self._beside.T @ own))
+        own -= (self._beside * divisors) @ others
+        return found.reshape(dense.shape)
 
     def slopes(self, values: np.ndarray | sparse.csr_array) -> np.ndarray:
         """The coefficients of each column of `values`."""
@@ -67,23 +69,11 @@ class FixedEffects:
         return np.abs(index - self.columns @ self.slopes(index)) < 1e-6
 
 
-def indicators(codes: Array, count: int) -> sparse.csr_array:
-    """A column for each code below `count`. The rows are on the last axis, and any other is summed over."""
-    codes = np.atleast_2d(codes)
-    layers, rows = np.nonzero(codes < count)
-    return sparse.csr_array((np.ones(len(rows)), (rows, codes[layers, rows])), shape=(codes.shape[1], count))
-
-
 def unit_columns(basis: np.ndarray, period: np.ndarray, unit: np.ndarray, count: int) -> sparse.csr_array:
     """Each unit's intercept and trend, side by side. `basis` holds those regressors by period."""
     size = len(basis)
     columns, starts = (unit[:, None] * size + np.arange(size)).ravel(), size * np.arange(len(period) + 1)
     return sparse.csr_array((basis[:, period].T.ravel(), columns, starts), shape=(len(period), size * count))
-
-
-def scale_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
-    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _count_disjoint(gram: sparse.csr_array) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxroy.data.survey import Survey
 from jaxroy.moments.equations import BLOCK, Moments, Ridge, blocks, jacobian, solve, take
 from jaxroy.moments.few_clusters import leverage_of_scores, t_scales
-from jaxroy.moments.regression import by_cluster
 from jaxroy.numerics.arrays import PyTree
+from jaxroy.numerics.indicators import by_cluster
 from jaxroy.numerics.symmetric import covariance_factor
 from jaxroy.runtime.row_blocks import sum_of_blocks
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxroy.moments.few_clusters import leverage
+from jaxroy.numerics.indicators import by_cluster
 from jaxroy.runtime.row_blocks import cross_products, stack_of_blocks, sum_of_blocks, times
 
 _PLENTY = 2000  # effective clusters, beyond which none has leverage to speak of
@@ -51,10 +51,3 @@ def combination(
             df = found.degrees_of_freedom(response, excess)
     unseen += response @ found.unseen() @ response
     return Combination(coefficients, loadings, residuals, influence, unseen * covariance, df)
-
-
-def by_cluster(rows: np.ndarray, weights: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
-    """The weighted sum of each cluster's rows."""
-    if count == len(clusters) and (clusters == np.arange(count)).all():
-        return (rows.T * weights).T
-    return csr_array((weights, (clusters, np.arange(len(clusters)))), (count, len(clusters))) @ rows

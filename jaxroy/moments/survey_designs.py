@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxroy.data.survey import Survey, crossed
 from jaxroy.moments.influence import Influence
+from jaxroy.numerics.indicators import membership
 from jaxroy.numerics.symmetric import matrix_function
 
 _SMALL_STRATUM = 20  # clusters, beyond which a coefficient of the stratum's own hardly ties their scores together
@@ -41,7 +41,7 @@ def _stratified(influence: Influence, strata: np.ndarray) -> Influence:
     hardly more than the parameters, every small stratum looks like that.
     """
     scores, sizes = influence.corrected, np.bincount(strata)
-    members = csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))
+    members = membership(strata, len(sizes))
     white, centred = _whiten(scores)[0], sizes > 1
     for stratum in np.flatnonzero((members @ np.vecdot(white, white) > _OWN_COEFFICIENT) & (sizes < _SMALL_STRATUM)):
         centred[stratum] &= np.linalg.norm(white[strata == stratum], 2) ** 2 < _OWN_COEFFICIENT

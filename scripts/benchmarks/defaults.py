@@ -74,6 +74,18 @@ def diff_diff(estimator: str, covariates: list[str] | None = None, **options: An
     return side
 
 
+def diff_diff_by_period(file: Path) -> Estimate:
+    """It takes no covariate that is constant within a unit, so each gets a column for each later period."""
+    import diff_diff
+
+    table = read(file)
+    later = sorted(table.time.unique())[1:]
+    columns = {f"{name}_{time}": table[name] * (table.time == time) for name in BASELINE for time in later}
+    estimator = diff_diff.ImputationDiD(cluster="cluster")
+    found = estimator.fit(table.assign(**columns), "y", "unit", "time", "cohort", list(columns))
+    return found.overall_att, found.overall_se
+
+
 def pyfixest_two_stages(file: Path) -> Estimate:
     """Gardner's (2022) estimator, which has imputation's estimate."""
     import pyfixest
@@ -235,7 +247,7 @@ COMPARISONS = {
         counties,
         {
             "jaxroy": twfe(f"y ~ {' + '.join(BASELINE)}", cluster="cluster"),
-            "diff-diff": diff_diff("ImputationDiD", BASELINE, cluster="cluster"),
+            "diff-diff": diff_diff_by_period,
         },
         warm=True,
     ),

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxroy.moments.fixed_effects import FixedEffects, indicators
+from jaxroy.moments.fixed_effects import FixedEffects
+from jaxroy.numerics.indicators import indicators
 
 
 @pytest.mark.parametrize("units", [6, 3000])

@@ -157,10 +157,9 @@ def _identities_but_for_rounding(matrix: np.ndarray, columns: np.ndarray, stored
 
 def _used(table: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:
     """Text is read again on these rows alone, as it will be when a saved fit is loaded."""
-    used = table[list(dict.fromkeys(names))].copy(deep=False)
-    for name in (name for name in names if is_text(table[name])):
-        used[name] = clean(table[name]).array
-    return used
+    columns = {name: table[name] for name in names}
+    cleaned = {name: (clean(column) if is_text(column) else column).array for name, column in columns.items()}
+    return pd.DataFrame(cleaned, index=table.index, copy=False)
 
 
 def _materialise(

@@ -17,8 +17,10 @@ from jaxroy.models.hurdle.sample import HurdleModel, parse_parts, read_info, rea
 from jaxroy.models.hurdle.simulate import simulate
 from jaxroy.models.parts.participation.two_part import TwoPart
 from jaxroy.models.spec import Draws, Equations, Kind, Lacks, Model, Results
+from jaxroy.runtime.threads import serial_blas
 
 
+@serial_blas()
 def hurdle(
     data: Any,
     outcome: str,

@@ -29,10 +29,12 @@ from jaxroy.models.parts.selection.estimator_choice import (
     robust_survey,
 )
 from jaxroy.models.spec import Kind, Model
+from jaxroy.runtime.threads import serial_blas
 
 _MOST_NODES = 1024
 
 
+@serial_blas()
 def panel_roy(
     data: Any,
     outcome: str | Sequence[str],

@@ -23,7 +23,7 @@ from jaxroy.models.parts.selection import checks
 from jaxroy.models.parts.selection.equation import response_names
 from jaxroy.models.parts.selection.first_stage import choice_facts, no_selection
 from jaxroy.models.spec import Draws, Model
-from jaxroy.moments.regression import by_cluster
+from jaxroy.numerics.indicators import by_cluster
 
 _MOST_PERIODS = 1000
 _ARMS = ("untreated", "treated")

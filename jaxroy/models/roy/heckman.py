@@ -31,10 +31,12 @@ from jaxroy.models.roy.format1 import from_format1
 from jaxroy.models.roy.sample import Info, Sample
 from jaxroy.models.roy.simulate import simulate_heckman
 from jaxroy.models.spec import Kind, Model
+from jaxroy.runtime.threads import serial_blas
 
 _COMMON, _RARE = 0.2, 0.01  # a code's least share of the unselected, and its greatest of the selected
 
 
+@serial_blas()
 def heckman(
     data: Any,
     outcome: str,

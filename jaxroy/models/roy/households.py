@@ -16,7 +16,7 @@ from jaxroy.data.formulas.formula import Equation, parse
 from jaxroy.data.table import RowCount, select_columns
 from jaxroy.models.parts.linear import least_squares, whiten
 from jaxroy.models.spec import Model
-from jaxroy.moments.regression import by_cluster
+from jaxroy.numerics.indicators import by_cluster
 
 _STEADY = 1e-6  # of a term's range
 

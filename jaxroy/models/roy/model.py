@@ -30,8 +30,10 @@ from jaxroy.models.roy.rows import Roles, read_designs, read_progress, read_rows
 from jaxroy.models.roy.sample import Info, Sample
 from jaxroy.models.roy.simulate import simulate_roy
 from jaxroy.models.spec import Kind, Model
+from jaxroy.runtime.threads import serial_blas
 
 
+@serial_blas()
 def roy(
     data: Any,
     outcome: str | Sequence[str],

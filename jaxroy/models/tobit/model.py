@@ -42,10 +42,12 @@ from jaxroy.models.tobit.limits import Limits, check_limits
 from jaxroy.models.tobit.padding import pad
 from jaxroy.models.tobit.parameters import ABSENT, Data, Estimates, Info, Observations, TobitModel, lay_out
 from jaxroy.numerics.arrays import Array
+from jaxroy.runtime.threads import serial_blas
 
 _DIMENSIONS = {"beta": "term", "beta_aux": "auxiliary_term", "delta": "frontier_term"}
 
 
+@serial_blas()
 def tobit(
     data: Any,
     outcome: str,

@@ -20,6 +20,7 @@ from jaxroy.models.twfe.estimators.model import regression_model
 from jaxroy.models.twfe.format1 import from_format1
 from jaxroy.models.twfe.results.effects import effects
 from jaxroy.models.twfe.simulate import simulate
+from jaxroy.runtime.threads import serial_blas
 
 # By `effect`: from the usable rows and the request to the model, where no likelihood is named.
 _COMPARISONS = ("doubly_robust", "synthetic")
@@ -29,6 +30,7 @@ ESTIMATORS: dict[str, Callable[[Sample, Request], Model]] = {
 }
 
 
+@serial_blas()
 def twfe(
     data: object,
     outcome: str,

@@ -8,9 +8,11 @@ from jaxroy.models.charts import Chart
 from jaxroy.models.parts.figures import Posterior
 from jaxroy.output.plots.generic import CHARTS
 from jaxroy.runtime.precision import float64_if_jax
+from jaxroy.runtime.threads import serial_blas
 
 
 @float64_if_jax()
+@serial_blas()
 def build_chart(fit: Fit, kind: str, level: float, options: dict[str, Any]) -> Chart:
     own = fit.model.results.figures
     check_choice("kind", kind, [*own, *CHARTS])

@@ -19,9 +19,10 @@ from jaxroy.models.parts.linear import least_squares
 from jaxroy.moments.backend import special
 from jaxroy.moments.equations import BLOCK, Moments, Ridge, jacobian, solve, take
 from jaxroy.moments.influence import Influence
-from jaxroy.moments.regression import by_cluster, combination
+from jaxroy.moments.regression import combination
 from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.arrays import Array
+from jaxroy.numerics.indicators import by_cluster
 from jaxroy.runtime.row_blocks import Beside, cross_products, times
 
 _VAGUE = 2.5**-2  # the prior precision of a standardised covariate's coefficient

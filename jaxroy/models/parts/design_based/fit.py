@@ -23,7 +23,6 @@ from jaxroy.models.parts.design_based.flexible import expand
 from jaxroy.models.parts.selection.covariate_columns import Columns, instrument_names, sort_columns
 from jaxroy.models.parts.selection.take_up import offer_of, one_sided
 from jaxroy.models.spec import Draws
-from jaxroy.runtime.threads import serial_blas
 
 IDENTIFIED = "identified"  # the parameter that holds the doubly robust E[y_0] and E[y_1], by estimand
 _FEWEST = 2  # rows of each group, in a subgroup that is to have a contrast of its own
@@ -83,12 +82,10 @@ class DesignFit:
     def detail(self) -> frozenset[str]:
         return frozenset({ADDED, IDENTIFIED} & set(self.dims))
 
-    @serial_blas()
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         draws = self.control.draw(count, rng)
         return draws | ({IDENTIFIED: self._drawn(self.compliers, count, rng)} if self.compliers else {})
 
-    @serial_blas()
     def means(
         self, draws: Draws, rows: np.ndarray | None = None, rng: np.random.Generator | None = None
     ) -> dict[str, np.ndarray]:
@@ -123,7 +120,6 @@ class DesignFit:
             values = self._drawn(compliers(self.design, self.y, self.progress, weights), len(values), rng)
         return dict(zip(self.estimands, np.moveaxis(values, 0, -1), strict=True))
 
-    @serial_blas()
     def complier_quantiles(
         self, levels: np.ndarray, count: int, rng: np.random.Generator, rows: np.ndarray | None = None
     ) -> np.ndarray:
@@ -167,7 +163,6 @@ class DesignFit:
         return self.bounds.clip(means)
 
 
-@serial_blas()
 def fit_design(
     y: np.ndarray,
     progress: np.ndarray,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.models.parts.linear import Basis, least_squares, whitening
+from jaxroy.numerics.order import quantiles
 from jaxroy.runtime.row_blocks import Beside, stack_of_blocks, sum_of_blocks, times
 
 _LINE, _CURVE, _PRODUCT = 0.5, (0.25, 0.12, 0.08, 0.06), 0.25  # prior SDs: a square, and then a spline's terms
@@ -97,7 +98,7 @@ def _powers(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 def _curve(covariate: int, values: np.ndarray, count: int) -> Curve:
     """Gram and Schmidt's process, which passes over what a column with few values cannot tell apart."""
-    knots = np.unique(np.quantile(np.sort(values), _KNOTS))  # sorting is quicker than selecting
+    knots = np.unique(quantiles(values, np.array(_KNOTS)))
     gram = sum_of_blocks(lambda rows: (powers := _powers(values[rows], knots)).T @ powers, len(values)) / len(values)
     found = np.zeros((len(gram), 0))
     for unit in np.eye(len(gram)):

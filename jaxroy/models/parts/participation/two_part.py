@@ -22,7 +22,6 @@ from jaxroy.moments.equations import Moments, Ridge
 from jaxroy.moments.influence import Influence, linear_draws, linearise
 from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.arrays import Array
-from jaxroy.runtime.threads import serial_blas
 
 ENOUGH_ROWS, SEPARATION = "Enough rows", "Separation"
 _PRIOR_SD = 2.5  # of a coefficient on orthonormal columns, which only keeps it finite where the data do not
@@ -92,7 +91,6 @@ class TwoPart(NamedTuple):
 
         return under_design(self.survey, influence_of)
 
-    @serial_blas()
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws by coefficients: gamma, and then beta."""
         data, gamma, beta = self.standardised()

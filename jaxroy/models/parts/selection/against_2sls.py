@@ -21,7 +21,7 @@ from jaxroy.models.parts.selection.policy import instruments
 from jaxroy.models.spec import Draws, Model, TwoStage, row_blocks
 from jaxroy.models.wording import beside_2sls
 from jaxroy.runtime.row_blocks import Beside, cross_products, stack_of_blocks
-from jaxroy.runtime.threads import on_each_core, serial_blas
+from jaxroy.runtime.threads import on_each_core
 
 MTE_SHAPE = "Shape of the MTE"
 _DRAWS, _REPLICATES = 64, 32
@@ -67,7 +67,6 @@ class InstrumentedSample(NamedTuple):
         return InstrumentedSample(*(part.take(rows, axis=0) for part in self))
 
 
-@serial_blas()
 def against_instrument(
     expected: Callable[[Model, Draws, slice], np.ndarray], model: Model, draws: Draws, rng: np.random.Generator
 ) -> Iterable[Finding]:
@@ -92,7 +91,6 @@ def against_instrument(
     return findings
 
 
-@serial_blas()
 def controls_against_instrument(model: Model, draws: Draws, rng: np.random.Generator) -> Iterable[Finding]:
     """The same for a model whose data are a `DesignFit`. It checks the extrapolation, and not the compliers' effect."""
     fit, rows = model.data, _rows(model, draws)

@@ -26,7 +26,6 @@ from jaxroy.models.spec import Draws
 from jaxroy.moments.equations import Ridge, jacobian, solve, total
 from jaxroy.moments.influence import Influence, linear_draws, linearise
 from jaxroy.moments.survey_designs import under_design
-from jaxroy.runtime.threads import serial_blas
 
 _VAGUE, _LOGIT_SCALE = 2.5, 1.65  # a prior SD on a standardised term; and a logit's scale over a probit's
 # The prior SDs of an outcome's loadings on the tastes about their mean, and of that mean, in residual SDs. Only the
@@ -63,7 +62,6 @@ class AlternativesFit:
     def count(self) -> int:
         return int(self.data.chosen.shape[1])
 
-    @serial_blas()
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         gamma, theta = self.split(linear_draws(self.influence, count, rng))
         outcome, choice = self.recipe.outcome, self.recipe.choice
@@ -143,7 +141,6 @@ def modelled_means(
     return np.asarray(found)
 
 
-@serial_blas()
 def fit_alternatives(
     y: np.ndarray,
     chosen: np.ndarray,

@@ -15,7 +15,7 @@ from jaxroy.data.table import select_columns
 from jaxroy.models.findings import Finding, noted
 from jaxroy.models.twfe.design.panel import Panel
 from jaxroy.models.twfe.design.request import Terms
-from jaxroy.moments.fixed_effects import indicators
+from jaxroy.numerics.indicators import indicators
 
 _MOST_LINKED = 3000  # levels that must be solved for together
 _MOST_SHARE = 0.75  # of a level that one cluster is taken to hold, unless it holds all
@@ -104,7 +104,7 @@ def unseen_share(terms: Iterable[Term], weights: np.ndarray, owners: np.ndarray)
     """For each row, the share of its owner's shock in that period that the terms' effects take from its residual."""
     found = np.zeros(len(weights))
     for term in (term for term in terms if term.by_period):
-        pairs = combine(owners, term.of_row)
+        pairs = owners if np.bincount(owners).max() == 1 else combine(owners, term.of_row)
         share = np.bincount(pairs, weights)[pairs] / np.maximum(np.bincount(term.of_row, weights), 1e-300)[term.of_row]
         found = np.maximum(found, share * (share < 1 - 1e-9))  # a level within an owner hides nothing
     return np.minimum(found, _MOST_SHARE)
@@ -114,7 +114,9 @@ def combine(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """A code from 0 for each combination of these codes that occurs, in lexical order."""
     for codes in others:
         keys = first.astype(np.int64) * (int(codes.max()) + 1) + codes
-        if keys.max() < 16 * len(keys):  # few enough to tick off, which is faster than sorting
+        if (keys[1:] >= keys[:-1]).all():  # as in a sorted panel
+            first = np.append(0, np.cumsum(keys[1:] > keys[:-1]))
+        elif keys.max() < 16 * len(keys):  # few enough to tick off, which is faster than sorting
             seen = np.zeros(keys.max() + 1, dtype=bool)
             seen[keys] = True
             first = (np.cumsum(seen, dtype=np.int32) - 1)[keys].astype(np.int64)

@@ -13,7 +13,8 @@ from jaxroy.models.findings import Finding
 from jaxroy.models.twfe.design.levels import Term, members
 from jaxroy.models.twfe.design.panel import Panel
 from jaxroy.models.twfe.results.info import Places
-from jaxroy.moments.fixed_effects import indicators, scale_rows, unit_columns
+from jaxroy.moments.fixed_effects import unit_columns
+from jaxroy.numerics.indicators import indicators, scale_rows
 
 _STEADY = 1e-6  # of a covariate's range: what it may vary by within a unit, as rounding does
 

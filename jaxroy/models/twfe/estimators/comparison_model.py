@@ -206,7 +206,8 @@ def _check(
         yield from info.compare.check_fit()
         return
     if len(kept):
-        sizes = [weights[each.own] @ panel.in_force[each.own] for each in found]
+        counted = weights * panel.in_force
+        sizes = [counted[each.own].sum() for each in found]
         yield _overlap(float(np.average([each.unsupported for each in found], weights=sizes)))
     if not (request.sampling.cluster or request.repeated):
         yield from checks.check_neighbours(panel.on_grid(info.errors.residuals * ~panel.adoption.treated), request.unit)

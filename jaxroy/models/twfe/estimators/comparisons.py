@@ -10,7 +10,7 @@ from jaxroy.data.limits import check_memory
 from jaxroy.models.twfe.design.levels import combine
 from jaxroy.models.twfe.design.panel import Panel
 from jaxroy.models.twfe.estimators.regression import Linear
-from jaxroy.moments.fixed_effects import scale_rows
+from jaxroy.numerics.indicators import scale_rows
 
 _BYTES = 80  # that each loading takes, with its copies
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jaxroy.models.twfe.design.panel import Panel
 from jaxroy.models.twfe.estimators.regression import Linear, Regression, Solution, loadings_of
-from jaxroy.moments.fixed_effects import indicators, scale_rows
+from jaxroy.numerics.indicators import indicators, membership, scale_rows
 
 TRACE = 1e-9  # of the mean outcome: stands for the untreated counts of a unit with none, so it is predicted none
 _NONE = 1e3 * TRACE  # a mean below this is of such traces alone
@@ -69,7 +69,7 @@ def impute(
     information, gaps = weights * scale, y - centres
 
     members, sizes = indicators(cells, count), np.bincount(cells, information, count + 1)[:-1]
-    products = sparse.csr_array(scale_rows(members, information).T @ regression.design)
+    products = (membership(cells, count + 1, information) @ regression.design)[:count]
     follow = found.solver @ products.T  # how the fit would follow a shift of each cell
     crossed, inverse = products @ follow, np.diag(known / np.where(known, sizes, 1.0))
     leads, unknown = np.flatnonzero(lead & known), np.eye(count)[:, ~known]
@@ -78,9 +78,13 @@ def impute(
 
     # The untreated rows' residuals are those of the fit with the leads, so that a drift does not pass for noise.
     residuals = gaps - fitted * scale * (members @ steps - regression.design @ (follow @ steps))
+    columns = sparse.hstack(
+        [scale_rows(regression.design, fitted * discounted), scale_rows(members, discounted)], "csr"
+    )
+    columns.eliminate_zeros()
     linear = Linear(
         estimates=np.append(np.where(lead, steps, lags), found.coefficients[slopes]),
-        columns=scale_rows(sparse.hstack([scale_rows(regression.design, 1.0 * fitted), members], "csr"), discounted),
+        columns=columns,
         loadings=np.block([[follow @ -inverse, loadings_of(found, slopes)], [inverse, np.zeros((count, len(slopes)))]]),
         weights=given,
         information=given * scale,

@@ -67,7 +67,7 @@ def measure_shocks(
     sizes = _sizes(smallness, before[untreated], after[untreated], means)
     standard, calm = means / sizes, seen[~treated[seen]]
     never = calm[(np.bincount(parts.series, treated) == 0)[parts.series[calm]]]
-    enough = len(np.unique(parts.series[never])) >= _ENOUGH
+    enough = np.count_nonzero(np.bincount(parts.series[never])) >= _ENOUGH
     calm, spare = (never, seen[:0]) if enough else (calm, seen[treated[seen]])
     both = np.append(calm, spare)
     spreads = variogram(parts.series[both], parts.period[both], standard[both], steps, len(spare))
@@ -104,10 +104,12 @@ def variogram(
 
     def changes(some: slice) -> np.ndarray:
         places = series[some], period[some]
-        seen, first, second = (sparse.csr_array((values[some] ** power, places), shape) for power in range(3))
-        levels = (second.T @ seen).toarray()
-        sums = np.maximum(levels + levels.T - 2 * (first.T @ first).toarray(), 0) * (distance > 0)
-        return np.array([sums, (seen.T @ seen).toarray()])
+        grids = [sparse.coo_array((values[some] ** power, places), shape) for power in range(3)]
+        seen, first, second = (grid.toarray() if shape[0] * shape[1] < 8 * len(values) else grid for grid in grids)
+        levels, products, pairs = (
+            sparse.coo_array(a.T @ b).toarray() for a, b in ((second, seen), (first, first), (seen, seen))
+        )
+        return np.array([np.maximum(levels + levels.T - 2 * products, 0) * (distance > 0), pairs])
 
     found = changes(calm := slice(len(values) - spare))
     if spare:

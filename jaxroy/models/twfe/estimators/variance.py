@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from jaxroy.data.errors import InputError
@@ -15,9 +14,9 @@ from jaxroy.models.twfe.estimators.own_effects import without_own_effects
 from jaxroy.models.twfe.estimators.regression import Linear
 from jaxroy.models.twfe.estimators.shocks import Parts, Shocks, find_parts, measure_shocks
 from jaxroy.moments.few_clusters import Influential, batches, pooled_variance, with_tails
-from jaxroy.moments.fixed_effects import indicators, scale_rows
 from jaxroy.moments.influence import Influence, balanced_normals
 from jaxroy.moments.survey_designs import under_design
+from jaxroy.numerics.indicators import membership, scale_rows
 from jaxroy.numerics.symmetric import covariance_factor
 
 _SLIGHT = 0.01  # a cluster with no more than this share of any cohort in any period needs no correction
@@ -139,9 +138,9 @@ def _influence(linear: Linear, headline: np.ndarray, grouping: Grouping, cluster
     usual = find_shocks(linear, grouping, clusters) if pool and (large.any() or grouping.own_effects) else None
     if usual and grouping.own_effects:
         linear = without_own_effects(linear, grouping.panel.adoption.treated, *usual)
-    totals = scale_rows(indicators(clusters, count), linear.weights * linear.residuals / kept).T @ linear.columns
+    totals = membership(clusters, count, linear.weights * linear.residuals / kept) @ linear.columns
     if linear.beyond is not None:
-        totals += scale_rows(indicators(clusters, count), 1 / kept).T @ linear.beyond
+        totals += membership(clusters, count, 1 / kept) @ linear.beyond
     scores = _with_headline(totals @ linear.loadings, headline)
     if usual and large.any():
         parts, shocks = usual
@@ -166,8 +165,8 @@ def _influential(
     """The clusters of the `chosen` parts. A row is a part's mean error, times the root of its information."""
     roots = np.sqrt(np.maximum(np.bincount(parts.of_row, linear.information), 1e-300))
     residuals = np.bincount(parts.of_row, linear.weights * linear.residuals / kept) / roots
-    sums = scale_rows(indicators(parts.of_row, len(roots)), linear.information / roots[parts.of_row])
-    design, whitener = sparse.csr_array(sums.T @ linear.columns), _whitener(_information(linear))
+    sums = membership(parts.of_row, len(roots), linear.information / roots[parts.of_row])
+    design, whitener = sums @ linear.columns, _whitener(_information(linear))
     for batch in batches(clusters[parts.row[chosen]], len(headline)):
         own = chosen[batch]
         contrasts = (design[own.ravel()] @ linear.loadings).reshape(*own.shape, -1)

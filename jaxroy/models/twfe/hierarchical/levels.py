@@ -9,7 +9,8 @@ from scipy import sparse
 from jaxroy.models.findings import Finding
 from jaxroy.models.twfe.design.levels import Term, find_blocks, idle_terms
 from jaxroy.models.twfe.design.panel import Panel
-from jaxroy.moments.fixed_effects import FixedEffects, indicators, unit_columns
+from jaxroy.moments.fixed_effects import FixedEffects, unit_columns
+from jaxroy.numerics.indicators import indicators
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from scipy import sparse
 from jaxroy.models.spec import row_blocks
 from jaxroy.models.twfe.hierarchical.parameters import Data, Parameters
 from jaxroy.models.twfe.hierarchical.tuned import span_terms
-from jaxroy.moments.fixed_effects import FixedEffects, indicators, scale_rows, unit_columns
+from jaxroy.moments.fixed_effects import FixedEffects, unit_columns
+from jaxroy.numerics.indicators import indicators, scale_rows
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from jaxroy.data.formulas.design import independent_columns
 from jaxroy.models.twfe.design.events import Events
 from jaxroy.models.twfe.design.panel import Panel
 from jaxroy.models.twfe.results.cells import UNIDENTIFIED
-from jaxroy.moments.fixed_effects import FixedEffects, indicators, unit_columns
+from jaxroy.moments.fixed_effects import FixedEffects, unit_columns
+from jaxroy.numerics.indicators import indicators
 
 _NULL = 1e-10  # an eigenvalue of the scaled cross-products below this is zero
 _ABSORBED = 1e-8  # a covariate is absorbed if less than this share of its length is left
