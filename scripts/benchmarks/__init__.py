@@ -4,6 +4,7 @@
 """
 
 import importlib
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -27,5 +28,6 @@ class Case:
 def all_cases() -> dict[str, Case]:
     from jaxroy.models import FAMILIES  # not at the top: the peers of the default calls have no jaxroy
 
-    modules = (importlib.import_module(f"benchmarks.{kind}") for kind in (*FAMILIES, "custom"))
+    kinds = *FAMILIES, "custom", *["posteriordb"] * ("POSTERIORDB" in os.environ)
+    modules = (importlib.import_module(f"benchmarks.{kind}") for kind in kinds)
     return {name: case for module in modules for name, case in module.CASES.items()}
