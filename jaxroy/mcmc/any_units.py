@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxroy.mcmc import evidence, methods, mixture
+from jaxroy.mcmc.adaptation.bends import with_ridge
 from jaxroy.mcmc.adaptation.modes import MANY
 from jaxroy.mcmc.adaptation.scales import Frame, ModeSearch, Place, frame_of, framed
 from jaxroy.mcmc.driver import Sampler, run_chains
@@ -26,7 +27,8 @@ def auto(problem: Problem, found: ModeSearch, chains: int, rng: np.random.Genera
     frame = frame_of(found.modes)
     alone = _modes(found)[0].weight > 1 - _SERIOUS
     safer = functools.partial(nuts, problem, found, chains, rng) if alone else None
-    sampler = methods.auto(_from_modes(problem, found, frame), chains, rng, safer)
+    standard = dataclasses.replace(_from_modes(problem, found, frame), refine=with_ridge)
+    sampler = methods.auto(standard, chains, rng, safer)
     return sampler if sampler.restore else dataclasses.replace(sampler, restore=functools.partial(_unframe, frame))
 
 

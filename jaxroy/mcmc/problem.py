@@ -36,6 +36,7 @@ class Problem:
     starts: np.ndarray  # where to climb from, one point a row: spread them over every basin that there might be
     ridge: np.ndarray | None = None  # up to three rows of linear combinations, given which the rest is nearly normal
     spacing: float | np.ndarray = 0.3  # along each, the distance within which the log-density is nearly quadratic
+    finest: float = 1.0  # the least spacing, in the posterior's SDs
     coarse: PyTree = None  # cheaper data with nearly the same posterior, on which to climb first
     cost: float = 1e3  # roughly the cdf evaluations in one log-density, which sets the budget for tuning
     depth: float = 25.0  # modes with this much less log mass than the best do not matter

@@ -81,17 +81,29 @@ def map_draws(function: Callable[..., Any], draws: Any, *shared: Any, batch: int
     count = len(jax.tree.leaves(draws)[0])
     if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(shared)):
         shared = jax.device_put(shared)
-    compiled = program(_loop_batch if in_turn and on_cpu() else _map_batch, function)
+    looped = in_turn and on_cpu()
+    compiled = program(_loop_batch if looped else _map_batch, function)
 
     def run(start: int) -> Any:
         places = np.minimum(np.arange(start, start + batch), count - 1)
-        return compiled(jax.tree.map(lambda leaf: leaf[places], draws), shared)
+        some = jax.tree.map(lambda leaf: leaf[places], draws)
+        return compiled(some, shared, min(batch, count - start)) if looped else compiled(some, shared)
 
+    if count <= batch:
+        return jax.tree.map(lambda leaf: np.array(leaf)[:count], run(0))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *side_by_side(run, range(0, count, batch)))
 
 
-def _loop_batch(function: Callable[..., Any], draws: Any, shared: tuple[Any, ...]) -> Any:
-    return jax.lax.map(lambda draw: function(draw, *shared), draws)
+def _loop_batch(function: Callable[..., Any], draws: Any, shared: tuple[Any, ...], count: Array) -> Any:
+    """Of the first `count` draws, and zeros after them."""
+    at = jax.jit(lambda place: function(jax.tree.map(lambda leaf: leaf[place], draws), *shared), inline=True)
+    length = len(jax.tree.leaves(draws)[0])
+    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), jax.eval_shape(at, count))
+
+    def fill(place: Array, found: Any) -> Any:
+        return jax.tree.map(lambda whole, leaf: whole.at[place].set(leaf), found, at(place))
+
+    return jax.lax.fori_loop(0, count, fill, blank)
 
 
 def _map_batch(function: Callable[..., Any], draws: Any, shared: tuple[Any, ...]) -> Any:

@@ -28,7 +28,7 @@ def laplace_mixture(problem: Problem, modes: tuple[Mode, ...]) -> Mixture:
     if problem.ridge is not None and len(problem.ridge) and (len(modes[0].position) <= MANY or len(serious) > 1):
         sd = np.max([np.sqrt(np.diag(problem.ridge @ mode.covariance @ problem.ridge.T)) for mode in serious], axis=0)
         bends = sd > BENDING * problem.spacing
-        spacing = np.maximum(problem.spacing, sd)[bends]
+        spacing = np.maximum(problem.spacing, problem.finest * sd)[bends]
         for widening in WIDENINGS if bends.any() else ():
             flooded = _flood(problem, serious, problem.ridge[bends] / (widening * spacing[:, None]), room)
             if flooded:

@@ -16,7 +16,7 @@ from jaxroy.numerics.arrays import PyTree
 from jaxroy.runtime.threads import serial_blas
 
 _MOST = 500  # coordinates; with more, a Hessian costs more than the warm-up that it would spare
-_STEPS = np.array([1.0, 0.3, 0.04, 2.5])  # multiples of the damped step, all tried in one batch
+_STEPS = np.array([1.0, 0.5, 0.2, 0.04, 1.6, 2.7, 5.0, 12.0])  # multiples of the damped step, all tried in one batch
 _DEPTH = 25.0  # modes with this much less log mass than the best do not matter
 _FEWEST_FAILURES = 6  # climbs, before a posterior is taken to have no mode
 _SPREADS = (8.0, 25.0, 80.0)  # in posterior SDs, of the starts around the first mode
@@ -128,20 +128,22 @@ def _climb(
         roots, log_volumes, peaked = _damped(curvatures, np.abs(gradients) / radii[active], widths[active])
         pulls = np.einsum("kij,ki->kj", roots, gradients)
         steps, gains = np.einsum("kij,kj->ki", roots, pulls), (pulls**2).sum(axis=1)
-        going = np.ones(len(active), dtype=bool)
+        masses = values + log_volumes
+        free = (np.abs(steps) < 0.1 * radii[active]).all(axis=1)  # the damping is not what keeps the step short
+        topped, going = peaked & steady & free & (gains < 1e-4), (radii[active] > 1e-7 * widths[active]).any(axis=1)
+        known = peaked & _near(modes, points[active] + steps)
         for i, k in enumerate(active):
-            here = Place(points[k].copy(), values[i] + log_volumes[i], roots[i])
-            if k not in best or here.log_mass > best[k].log_mass:
-                best[k], at_best[k] = here, widths[k]
-            free = np.all(np.abs(steps[i]) < 0.1 * radii[k])  # the damping is not what keeps the step short
-            if peaked[i] and any(_distance(mode, points[k] + steps[i]) < 1 for mode in modes):
+            if k not in best or masses[i] > best[k].log_mass:
+                best[k], at_best[k] = Place(points[k].copy(), masses[i], roots[i]), widths[k]
+            if known[i]:
                 del best[k]
-            elif peaked[i] and steady[i] and free and gains[i] < 1e-4:
-                modes.append(here)
+            elif topped[i]:
+                modes.append(Place(points[k].copy(), masses[i], roots[i]))
+                known |= peaked & _near(modes[-1:], points[active] + steps)
                 del best[k]
-            elif here.log_mass < best[k].log_mass - 5 and np.any(widths[k] < 1e-3 * at_best[k]):
+            elif masses[i] < best[k].log_mass - 5 and np.any(widths[k] < 1e-3 * at_best[k]):
                 funnels.append(best.pop(k))
-            going[i] = k in best and np.any(radii[k] > 1e-7 * widths[k])
+            going[i] &= k in best
         active, values, steps = active[going], values[going], steps[going]
         if not len(active):
             break
@@ -177,6 +179,7 @@ def _damped(curvatures: np.ndarray, damping: np.ndarray, widths: np.ndarray) -> 
     return units[:, :, None] * vectors * sds[:, None], np.log(units * sds).sum(axis=1), values[:, 0] > 1e-10
 
 
-def _distance(mode: Place, point: np.ndarray) -> float:
-    """Squared, in the mode's SDs."""
-    return float((np.linalg.solve(mode.root, point - mode.position) ** 2).sum())
+def _near(modes: list[Place], points: np.ndarray) -> np.ndarray:
+    """Whether each point is within an SD of any of the modes."""
+    gaps = [np.linalg.solve(mode.root, (points - mode.position).T) for mode in modes]
+    return (np.square(gaps).reshape(len(modes), *points.shape[::-1]).sum(axis=1) < 1).any(axis=0)

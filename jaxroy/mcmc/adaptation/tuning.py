@@ -14,7 +14,7 @@ from jaxroy.numerics.linear_algebra import eigh
 from jaxroy.runtime.threads import serial_blas
 
 GOOD = 0.45  # an importance efficiency beyond which more tuning costs more than it saves
-_EVIDENT = 0.8  # one that even a glance shows to be good
+EVIDENT = 0.8  # one that even a glance shows to be good
 _HOPELESS = 0.03  # one from which, in many dimensions, no refit recovers
 # A small sample's posterior has long tails, and a refit then costs little: up to this cost times parameters, only a
 # first proposal that is nearly exact goes without one.
@@ -44,14 +44,14 @@ def tune_proposal(problem: Problem, modes: tuple[Mode, ...], rng: np.random.Gene
     """The best proposal found. Each is judged on a fresh sample, so that overfitting cannot flatter it."""
     glance, first, later = (int(np.clip(work / problem.cost, least, most)) // 32 * 32 for work, least, most in _PILOTS)
     proposal, size = laplace_mixture(problem, modes), len(modes[0].position)
-    best = latest = _pilot(problem, proposal, glance, rng)
-    if best.efficiency < _EVIDENT and first > glance:
-        best = latest = _pilot(problem, proposal, first, rng)
+    best = latest = draw_pilot(problem, proposal, glance, rng)
+    if best.efficiency < EVIDENT and first > glance:
+        best = latest = draw_pilot(problem, proposal, first, rng)
     stalled = 0
     for refit in range(REFITS if size <= MANY else 2 * (best.efficiency > _HOPELESS)):
         if best.efficiency >= (GOOD if refit else first_goal(problem, size)) or stalled == 2:
             break
-        latest = _pilot(problem, _refit(latest), later, rng)
+        latest = draw_pilot(problem, _refit(latest), later, rng)
         progress, wins = judge(latest.efficiency, best.efficiency)
         stalled = 0 if progress else stalled + 1
         if wins:
@@ -93,7 +93,7 @@ def efficiency(log_weights: Array, xp: Numpy = np) -> Scalar:
     return weights.sum() ** 2 / (weights**2).sum() / len(weights)
 
 
-def _pilot(problem: Problem, proposal: Mixture, count: int, rng: np.random.Generator) -> Pilot:
+def draw_pilot(problem: Problem, proposal: Mixture, count: int, rng: np.random.Generator) -> Pilot:
     points = mix.draw(proposal, count, rng)
     values, gradients = problem.gradients(points)
     log_weights = values - mix.log_density(proposal, points)

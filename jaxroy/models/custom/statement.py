@@ -116,4 +116,5 @@ def traced(data: Data) -> tuple[Data, Evaluation, float]:
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     numbers = sum(getattr(result.aval, "size", 1) for step in trace.eqns for result in step.outvars)
     data = dataclasses.replace(data, fingerprint=digest.hexdigest(), factors=bool(re.search(_FACTORING, text)))
-    return data, shapes, 10 + numbers / 20
+    loops = [step.params for step in trace.eqns if step.primitive.name == "scan"]
+    return data, shapes, 10 + numbers / 20 + sum(loop["length"] * len(loop["jaxpr"].eqns) for loop in loops) / 2
