@@ -69,9 +69,10 @@ def auto_from(
     if pilot.efficiency < (_POOR if pilot.points.shape[1] <= MANY else _POOR_WITH_MANY):
         return safer()
     ample = pilot.efficiency > (0.7 if problem.dear else 0.95) and problem.cost > _CHEAP  # for one step a draw
+    steps = 1.45 if problem.dear else 1.8  # a draw, were the proposal exact: more where they are less of the time
     sampler = dataclasses.replace(
         _independence(problem, pilot.proposal, starts, pilot.values[chosen]),
-        stride=1 if ample else math.ceil((1.45 + min(pilot.refits, 3)) / pilot.efficiency),
+        stride=1 if ample else math.ceil((steps + min(pilot.refits, 3)) / pilot.efficiency),
         modes=modes,
         weighs_modes=True,
         facts=facts,
