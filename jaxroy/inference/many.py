@@ -20,7 +20,7 @@ from jaxroy.inference.sampling import (
 )
 from jaxroy.models.findings import announce
 from jaxroy.models.spec import Model, check_model
-from jaxroy.runtime.devices import cores, device_count, host_cores, on_cpu
+from jaxroy.runtime.devices import cores, device_count, host_cores, on_cpu, platform
 from jaxroy.runtime.precision import float64, float64_if_jax
 
 if TYPE_CHECKING:
@@ -59,9 +59,7 @@ def sample_many(
     if not listed:
         return []
     shared = check_settings(listed[0], given | {"method": method_for(method, blocks)})
-    if stacked is None:
-        stacked = not all(model.equations for model in listed) and not on_cpu()
-    stacked = check_flag("stacked", stacked)
+    stacked = platform_of(listed) != "cpu" if stacked is None else check_flag("stacked", stacked)
     if blocks is not None:
         from jaxroy.mcmc.compose import blocks_of
         from jaxroy.models.sweeps import sweep_from, with_blocks
@@ -91,6 +89,11 @@ def sample_many(
     ordered = [results[place] for place in range(len(listed))]
     announce((note for place, result in enumerate(ordered) for note in _notes(place, result)), stacklevel=4)
     return ordered
+
+
+def platform_of(models: Iterable[Model]) -> str:
+    """Independent draws are the host's work, and asking JAX for its devices would start a card that they never use."""
+    return "cpu" if all(model.equations for model in models) else platform()
 
 
 def fits_at_a_time(cpu: bool) -> int:

@@ -18,6 +18,7 @@ from jaxroy.data.table import RowCount
 from jaxroy.models.charts import Chart, Description
 from jaxroy.models.findings import Finding, warnings_of
 from jaxroy.numerics.arrays import Array, PyTree
+from jaxroy.runtime.row_blocks import slices
 
 if TYPE_CHECKING:
     import jax
@@ -304,5 +305,4 @@ def check_model(taker: str, model: object) -> Model:
 
 def row_blocks(rows: int, draws: int) -> Iterator[slice]:
     """Slices of the rows, short enough that an array of draws by rows takes a few megabytes."""
-    length = max(1, 2**20 // draws)
-    return (slice(start, start + length) for start in range(0, rows, length))
+    return slices(rows, max(1, 2**20 // draws))

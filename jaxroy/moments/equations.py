@@ -5,7 +5,7 @@ The data are a named tuple of arrays, each with the observations on its first ax
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -76,10 +76,6 @@ def solve(moments: Moments, weights: Array, data: PyTree, ridge: Ridge, start: A
         return parameters + step / xp.maximum(longest / _LONGEST_STEP, 1.0), xp.all(longest < _SETTLED)
 
     return iterate(improve, xp.broadcast_to(start, (*weights.shape[:-1], start.shape[-1])), xp, _MOST_STEPS)
-
-
-def blocks(count: int) -> Iterator[slice]:
-    return (slice(start, start + BLOCK) for start in range(0, count, BLOCK))
 
 
 def take(data: PyTree, rows: slice | np.ndarray) -> PyTree:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.data.survey import Survey
-from jaxroy.moments.equations import BLOCK, Moments, Ridge, blocks, jacobian, solve, take
+from jaxroy.moments.equations import BLOCK, Moments, Ridge, jacobian, solve, take
 from jaxroy.moments.few_clusters import leverage_of_scores, t_scales
 from jaxroy.numerics.arrays import PyTree
 from jaxroy.numerics.indicators import by_cluster
 from jaxroy.numerics.symmetric import covariance_factor
-from jaxroy.runtime.row_blocks import sum_of_blocks
+from jaxroy.runtime.row_blocks import slices, sum_of_blocks
 
 Targets = Callable[[np.ndarray], np.ndarray]  # from a batch of parameters to a batch of the main effects
 _STEP = 1e-3  # of a difference, in SDs
@@ -82,7 +82,7 @@ def linearise(
 
     clusters = np.arange(len(weights)) if survey.clusters is None else survey.clusters
     scores = np.zeros((clusters.max() + 1, len(estimate)))
-    for rows in blocks(len(weights)):
+    for rows in slices(len(weights), BLOCK):
         scores += by_cluster(scores_of(rows), weights[rows], clusters[rows], len(scores))
     every = -(-len(weights) // BLOCK)  # one block's worth of rows suffices to measure leverage
     some = slice(None, None, every)

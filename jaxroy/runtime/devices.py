@@ -33,8 +33,10 @@ def device_count() -> int:
 
 
 def surely_one_cpu() -> bool:
-    """JAX is not loaded, and has no plugin that could find an accelerator."""
-    return "jax" not in sys.modules and not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    """JAX is not loaded, and is either kept to the CPU or has no plugin that could find an accelerator."""
+    return "jax" not in sys.modules and (
+        os.environ.get("JAX_PLATFORMS") == "cpu" or not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    )
 
 
 def cores() -> int:

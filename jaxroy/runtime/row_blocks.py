@@ -5,7 +5,7 @@ The blocks and the order of their sum depend on the number of rows alone, so the
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -65,12 +65,13 @@ def stack_of_blocks(function: Callable[[slice], np.ndarray], rows: int) -> np.nd
     return whole
 
 
+def slices(rows: int, length: int) -> Iterator[slice]:
+    return (slice(start, start + length) for start in range(0, rows, length))
+
+
 def _over_runs(function: Callable[[list[slice]], Any], rows: int) -> list[Any]:
-    ends = max(rows, 1)
-    runs = [
-        [slice(start, start + _ROWS) for start in range(first, min(first + _RUN, ends), _ROWS)]
-        for first in range(0, ends, _RUN)
-    ]
+    blocks = list(slices(max(rows, 1), _ROWS))
+    runs = [blocks[some] for some in slices(len(blocks), _RUN // _ROWS)]
     if len(runs) == 1:
         return [function(runs[0])]
     with serial_blas():

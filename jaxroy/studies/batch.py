@@ -11,9 +11,9 @@ import pandas as pd
 
 from jaxroy.data.errors import JaxroyWarning
 from jaxroy.inference.fit import Fit
-from jaxroy.inference.many import fit_together
+from jaxroy.inference.many import fit_together, platform_of
 from jaxroy.inference.resources import use_device
-from jaxroy.runtime.devices import is_fault_of_machine, on_cpu, platform
+from jaxroy.runtime.devices import is_fault_of_machine
 from jaxroy.runtime.precision import float64_if_jax
 from jaxroy.runtime.threads import on_each_core, serial_blas
 from jaxroy.studies.cases import Case, Simulated, generate, make_cases
@@ -66,9 +66,11 @@ def run_batch(plan: Plan, batch: Batch, device: str | None = None) -> pd.DataFra
                 tables[index] = generate(plan, batch.point, index)
             for model in plan.models:
                 outcomes[index, model.name].error = attempt.error
-        for model in plan.models:
+        platforms = {
             _fit_together(plan, model, [(data, outcomes[index, model.name]) for index, data in tables.items()])
-        shared = {"point": batch.point, "device": platform()}
+            for model in plan.models
+        }
+    shared = {"point": batch.point, "device": next(iter(platforms - {"cpu"}), "cpu")}
     return as_table(
         [
             row | shared | {"model": name, "replication": index, "seed": plan.seed_of(batch.point, index)}
@@ -78,8 +80,8 @@ def run_batch(plan: Plan, batch: Batch, device: str | None = None) -> pd.DataFra
     )
 
 
-def _fit_together(plan: Plan, candidate: Candidate, work: list[tuple[Simulated, _Outcome]]) -> None:
-    """Build the models, sample them together, and score them. A rival's estimates are scored at once."""
+def _fit_together(plan: Plan, candidate: Candidate, work: list[tuple[Simulated, _Outcome]]) -> str:
+    """Build the models, sample them together, score them, and say where. A rival's estimates are scored at once."""
 
     def build(item: tuple[Simulated, _Outcome]) -> list[tuple[Case, _Outcome]]:
         data, outcome = item
@@ -99,6 +101,8 @@ def _fit_together(plan: Plan, candidate: Candidate, work: list[tuple[Simulated, 
     each = map if callable(candidate.kind) or plan.calibrate else on_each_core
     waiting = [case for cases in each(build, work) for case in cases]
     runs = {place: (case.model, case.settings) for place, (case, _) in enumerate(waiting)}
-    fits = list(fit_together(runs, lambda place: waiting[place][1].recording_failure(), not on_cpu()))
+    platform = platform_of(case.model for case, _ in waiting)
+    fits = list(fit_together(runs, lambda place: waiting[place][1].recording_failure(), platform != "cpu"))
     for (place, _), rows in zip(fits, each(rows_of, fits), strict=True):
         waiting[place][1].rows += rows
+    return platform

@@ -38,8 +38,10 @@ def local_cluster(workers: int, device: str | None = None) -> "SpecCluster":
     """Single-threaded workers that listen only on loopback, with no dashboard. They take the GPUs in turn."""
     from distributed import Nanny, Scheduler, SpecCluster
 
-    with use_device(device):
-        cards = gpu_names()
+    cards = []
+    if device != "cpu":
+        with use_device(device):
+            cards = gpu_names()
     shared = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}  # health routes remain
     # Dask cannot spill what JAX holds, so a limit on memory would only pause a worker for good.
     options = shared | {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}

@@ -19,10 +19,11 @@ _TRIES = 10  # one unlucky table is a failed replication; this many in a row are
 class Preview(NamedTuple):
     digest: str  # of the first table at each grid point, which exposes a generator that has changed
     memory: int  # the most bytes that one replication's draws need
+    chains: bool  # whether any model is a likelihood, and so has work for an accelerator
 
 
 def preflight(plan: Plan) -> Preview:
-    digests, memory, names = [], 1, set()
+    digests, memory, names, chains = [], 1, set(), False
     with same_everywhere():
         for point in range(len(plan.points)):
             for candidate in plan.models:
@@ -34,7 +35,7 @@ def preflight(plan: Plan) -> Preview:
                     )
                 fitted = [case for case in cases if isinstance(case, Case)]
                 sizes = (memory_needed(case.model, case.settings["chains"], case.settings["draws"]) for case in fitted)
-                memory = max(memory, sum(sizes))
+                memory, chains = max(memory, sum(sizes)), chains or not all(case.model.equations for case in fitted)
                 names |= {name_in_part(name, case.part) for case in cases for name in case.truth}
     stems = {name.partition("[")[0] for name in names}
     for name in plan.quantities or ():
@@ -43,7 +44,7 @@ def preflight(plan: Plan) -> Preview:
             raise InputError(f"The design gives no true value for the quantity {name!r}. {nearest(name, known)}")
     if not names:
         raise InputError('The generator gives no finite true value. Return some, as in: table, {"ate": 1.0}.')
-    return Preview(hashlib.sha256("".join(digests).encode()).hexdigest(), memory)
+    return Preview(hashlib.sha256("".join(digests).encode()).hexdigest(), memory, chains)
 
 
 def _first_sound(plan: Plan, point: int, candidate: Candidate) -> tuple[int, Simulated, list[Case | Rival]]:

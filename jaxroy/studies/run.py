@@ -87,11 +87,18 @@ def study(
     force, progress = check_flag("force", force), show_progress(progress)
     if out is not None and not isinstance(out, str | os.PathLike):
         raise InputError(f"out must be the path of a folder, not {out!r}.")
-    size = _batch_size(batch, device, workers, scheduler)
-    with use_device(device if scheduler is None else None):
-        preview = preflight(plan)
+    _check_place(workers, scheduler)
+    size = None if batch is None else check_count("batch", batch)
     if scheduler is None:
+        with use_device(device):
+            preview = preflight(plan)
+            size = size or fits_at_a_time(not preview.chains or on_cpu())
         size = int(max(1, min(size, memory() / preview.memory / (workers or 1))))
+        device = "cpu" if workers and not preview.chains else device
+    else:  # the device is the workers', and need not exist here
+        cpu = device is None or check_choice("device", device, DEVICES) == "cpu"
+        size = size or fits_at_a_time(cpu)
+        preview = preflight(plan)
     identity = {"config": plan.record(), "tables": preview.digest, "versions": versions()}
 
     folder = None if out is None else Path(out)
@@ -105,20 +112,13 @@ def study(
     return result
 
 
-def _batch_size(batch: Any, device: Any, workers: Any, scheduler: Any) -> int:
-    """Also checks where the study is to run."""
+def _check_place(workers: Any, scheduler: Any) -> None:
     if workers is not None and scheduler is not None:
         raise InputError("Give either workers, to start a local cluster, or scheduler, to join one; not both.")
     if workers is not None and check_count("workers", workers) > (most := 4 * (os.cpu_count() or 1)):
         raise InputError(f"workers is {workers:,}, above this machine's limit of {most}: four for each core.")
     if workers is not None or scheduler is not None:
         cluster.check_dask()
-    if scheduler is None:
-        with use_device(device):
-            default = fits_at_a_time(on_cpu())
-    else:  # the device is the workers', and need not exist here
-        default = fits_at_a_time(device is None or check_choice("device", device, DEVICES) == "cpu")
-    return default if batch is None else check_count("batch", batch)
 
 
 def _remaining(plan: Plan, tables: list[pd.DataFrame], size: int) -> list[Batch]:

@@ -279,7 +279,7 @@ def _normal_equations(
     def products(rows: slice) -> np.ndarray:
         some = take(data, rows)
         terms = equations.modified(equations.controls(some.z @ gamma, some.side, degree)[0], some.modifiers)
-        columns = Beside(equations.regressors(form, some.x0, some.x1, terms, some.progress), some.y)[:]
+        columns = np.hstack([equations.regressors(form, some.x0, some.x1, terms, some.progress), some.y[:, None]])
         columns *= np.sqrt(weights[rows] * some.precision)[:, None]
         return columns.T @ columns
 

@@ -24,18 +24,6 @@ def qualified(effect: Effect, law: ErrorLaw) -> Effect:
     return dataclasses.replace(effect, note=note, has_mean=effect.has_mean and not hopeless)
 
 
-def tail_warnings(law: ErrorLaw, remedy: str) -> list[str]:
-    """`remedy` is the option under which the family estimates means."""
-    nu, hopeless = _tails(law)
-    if nu > _NO_VARIANCE:
-        return []
-    lacks = "hardly any mean, so the mean effects are withheld" if hopeless else "no variance"
-    return [
-        f"nu is near {nu:.2f}: the fitted errors have {lacks}. The outcome is very skewed, heavy-tailed or tied, and "
-        f"the fit describes its typical value, not its mean. For a mean effect use {remedy}, or transform the outcome."
-    ]
-
-
 def tail_finding(law: ErrorLaw) -> Finding:
     nu, hopeless = _tails(law)
     if nu > _NO_VARIANCE:
