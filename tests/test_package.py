@@ -58,3 +58,10 @@ def test_imports_flow_one_way_and_only_a_family_knows_itself(layer):
                 assert parts[1] in LAYERS[LAYERS.index(layer) :], f"{path} imports {node.module}"
                 family = set(parts[2:3]) & set(FAMILIES)
                 assert family <= set(path.relative_to(ROOT).parts), f"{path} imports {node.module}"
+
+
+def test_a_study_of_plain_calls_leaves_an_accelerator_alone(tmp_path):
+    (tmp_path / "jax_plugins").mkdir()
+    code = f"import sys, jaxroy as jr; sys.path.append({str(tmp_path)!r})\n"
+    code += "found = jr.study({'kind': 'hurdle', 'n': 200}, models={'plain': {'errors': 'auto'}}, replications=2)\n"
+    assert python(code + "print('jax' in sys.modules, *set(found.replications.device))") == "False cpu\n"

@@ -7,8 +7,6 @@ import contextlib
 import contextvars
 import functools
 import importlib
-import importlib.util
-import sys
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TypeVar
@@ -16,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxroy.numerics.arrays import Array, Numpy, PyTree
+from jaxroy.runtime.devices import block_scale, devices, on_cpu
 from jaxroy.runtime.precision import float64
 
 State = TypeVar("State")
@@ -61,22 +60,13 @@ def on_jax() -> Iterator[None]:
 
 
 def uses_jax() -> bool:
-    """JAX is asked for its devices only if it is loaded already, or has a plugin that could find an accelerator."""
-    if _forced.get():
-        return True
-    if "jax" not in sys.modules and importlib.util.find_spec("jax_plugins") is None:
-        return False
-    from jaxroy.runtime.devices import on_cpu
-
-    return not on_cpu()
+    return _forced.get() or not on_cpu()
 
 
 def batch_size(rows: int, count: int) -> int:
     """How many of `count` draws to solve at once."""
     if not uses_jax():
         return max(1, min(count, _CELLS // rows))
-    from jaxroy.runtime.devices import block_scale, devices
-
     return len(devices()) * max(1, min(count, _CELLS_A_BLOCK * block_scale() // rows))
 
 
@@ -88,8 +78,6 @@ def batched(function: Callable[..., Array], shared: PyTree) -> Iterator[Callable
         return
     import jax
     from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
-    from jaxroy.runtime.devices import devices
 
     mesh = Mesh(np.array(devices()), ("draws",))
     apart, whole = NamedSharding(mesh, PartitionSpec("draws")), NamedSharding(mesh, PartitionSpec())

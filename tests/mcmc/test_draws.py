@@ -5,6 +5,7 @@ from scipy import stats
 
 from jaxroy.numerics import variates
 from jaxroy.numerics.noise import bulk_uniforms, to_normal
+from jaxroy.numerics.order import quantiles
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -57,3 +58,9 @@ def test_the_fast_normals_are_normal_and_finite_at_the_ends(dtype):
     assert abs(np.corrcoef(sample[1:], sample[:-1])[0, 1]) < 4 / np.sqrt(len(sample))
     ends = np.array([np.finfo(dtype).eps / 2, 1 - np.finfo(dtype).eps / 2], dtype)
     np.testing.assert_allclose(to_normal(ends), stats.norm.ppf(ends.astype(float)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(1,), (7,), (3, 400)])
+def test_quantiles_by_sorting_are_numpys(shape):
+    values, levels = np.random.default_rng(0).standard_normal(shape), np.array([0, 0.025, 0.5, 0.9, 1])
+    np.testing.assert_allclose(quantiles(values, levels), np.quantile(values, levels, axis=-1), atol=1e-14)

@@ -1,12 +1,16 @@
 """The second engine, against closed forms and brute force."""
 
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
 from scipy.special import stdtrit
 
+import jaxroy as jr
 from jaxroy.data.survey import Survey
+from jaxroy.models.parts.design_based import control_fit
+from jaxroy.models.parts.participation import two_part
 from jaxroy.moments import backend, influence
 from jaxroy.moments.bootstrap import bootstrap_draws
 from jaxroy.moments.equations import Moments, Ridge
@@ -117,6 +121,26 @@ def test_the_bootstrap_has_the_corrected_spread_and_the_same_draws_on_jax(size):
     with backend.on_jax():
         compiled = bootstrap_draws(moments, data, survey, found, 100, np.random.default_rng(0))
     np.testing.assert_allclose(compiled, plain, atol=1e-8)
+
+
+@pytest.mark.parametrize("module", [control_fit, two_part])
+def test_the_plain_calls_draws_are_the_limit_of_the_bootstrap(module):
+    """Their own equations, solved again for each draw, on NumPy and compiled."""
+    with mock.patch.object(module, "linearise", wraps=linearise) as spy:
+        if module is two_part:
+            jr.sample(jr.hurdle(jr.simulate("hurdle", n=1500), "y ~ x1"))
+        else:
+            jr.roy(jr.simulate("roy", n=1500, covariates=1), "y ~ x1", "d ~ x1 + z", flexible=False)
+    moments, data, survey, _, ridge, _ = spy.call_args.args
+    found = linearise(*spy.call_args.args)
+    arguments = moments._replace(solve=None), data, survey, found
+    draws = bootstrap_draws(*arguments, 600, np.random.default_rng(0), ridge)
+    sd = np.sqrt(np.diag(found.covariance))
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.12)
+    np.testing.assert_allclose((draws.mean(axis=0) - found.estimate) / sd, 0, atol=0.2)
+    plain = bootstrap_draws(*arguments, 20, np.random.default_rng(0), ridge)
+    with backend.on_jax():
+        np.testing.assert_allclose(bootstrap_draws(*arguments, 20, np.random.default_rng(0), ridge), plain, atol=1e-6)
 
 
 def test_what_the_data_do_not_inform_keeps_its_prior():

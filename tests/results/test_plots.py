@@ -195,9 +195,9 @@ def test_mistakes_get_a_message(roy_fit, kind, options, message):
 
 
 def test_the_predictive_check_rarely_fires_on_data_from_the_model(roy_fit, roy_table):
-    fresh = jr.posterior_predictive(roy_fit, draws=60, seed=1)
+    fresh = jr.posterior_predictive(roy_fit, draws=200, seed=1)
     tables = (roy_table.assign(y=y, d=d) for y, d in zip(fresh.y.values, fresh.d.values, strict=True))
-    assert sum(bool(misfit(on_other_data(roy_fit, table))) for table in tables) <= 3
+    assert sum(bool(misfit(on_other_data(roy_fit, table))) for table in tables) <= 10
 
 
 @pytest.mark.parametrize("mean", [0.7, 4, 300])

@@ -56,6 +56,7 @@ def test_eight_schools(cases, centred):
     value, error = jr.evidence(fit)
     assert abs(value - log_evidence) < LIMIT * error < 0.1
     assert ("non-centred" in fit.sampler["kernel"]) == centred
+    assert fit.sampler["importance_efficiency"] > 0.8 and jr.summary(fit)["ess_tail"].min() > 2500
 
 
 @slow

@@ -102,6 +102,6 @@ def test_gewekes_test_passes_the_sweep_and_fails_a_broken_one(errors):
 
 def test_ranks_are_uniform_under_the_prior():
     design, models = {"kind": "hurdle", "n": 60, "errors": "cragg"}, {"hurdle": {"prior": PRIOR}}
-    found = jr.study(design, models=models, replications=40, calibrate=True, sampler={"chains": 1, "draws": 200})
+    found = jr.study(design, models=models, replications=100, calibrate=True, sampler={"chains": 1, "draws": 200})
     ranks = found.replications.groupby("name")["rank"]
     assert len(ranks) == 9 and min(uniformity(own.to_numpy()) for _, own in ranks) > 0.002

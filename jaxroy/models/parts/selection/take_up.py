@@ -9,6 +9,8 @@ _FEWEST = 10
 
 def offer_of(instrument: pd.Series, treated: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     """The rows with the value at which more are treated. None unless the instrument has two values."""
+    if instrument.iloc[:100].nunique() > 2:
+        return None
     codes, values = pd.factorize(instrument, sort=False)
     if len(values) != 2:
         return None
