@@ -6,6 +6,7 @@ The plain calls solve once, on the host, whatever the device. Only the bootstrap
 
 import argparse
 import contextlib
+import importlib.util
 import sys
 import time
 import warnings
@@ -20,6 +21,7 @@ from jaxroy.data.survey import Survey
 from jaxroy.models.parts.design_based.control_functions import PROBIT, Choices
 from jaxroy.moments import backend, bootstrap
 from jaxroy.moments.influence import linearise
+from jaxroy.runtime.devices import host_cores
 
 _TERMS = 8
 
@@ -68,6 +70,16 @@ def plain_fits(rows: int, count: int) -> None:
         jr.sample_many(jr.roy(table, "y ~ x1 + x2", "d ~ x1 + x2 + z") for table in tables)
 
 
+def plain_study(rows: int, count: int) -> None:
+    """A small fit is mostly Python, so it takes processes to share such fits among the cores."""
+    workers = min(host_cores(), count // 32)
+    if workers and importlib.util.find_spec("distributed"):
+        with timed(f"a study of as many, with their tables and effects, on {workers} workers that it starts"):
+            jr.study(
+                {"kind": "roy", "n": rows}, models={"plain": {"errors": "auto"}}, replications=count, workers=workers
+            )
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=1000, help="rows, draws and fits; the large table has its square")
@@ -77,6 +89,7 @@ def main(argv: list[str] | None = None) -> int:
         print("FAILED: the compiled bootstrap's draws are not NumPy's.")
     plain_fits(size**2, 1)
     plain_fits(size, size)
+    plain_study(size, size)
     return int(not agree)
 
 
