@@ -82,7 +82,7 @@ def against_instrument(
         fitted[block] = means.mean(axis=0)
         return means @ shares[block]
 
-    implied = np.sum(on_each_core(implied_by, list(row_blocks(len(rows.y), _DRAWS))), axis=0)
+    implied = np.sum(on_each_core(implied_by, list(row_blocks(len(rows.y), 4 * _DRAWS))), axis=0)
     if not np.isfinite(implied).all():
         return [Finding(AGAINST_2SLS, "unchecked", "The model's mean outcome is not finite")]
     rows, findings = _compare(model, rows, estimator, implied, rows.y - fitted)
