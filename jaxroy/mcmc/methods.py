@@ -27,6 +27,7 @@ from jaxroy.runtime.programs import program
 _POOR = 0.04  # below this importance efficiency, gradients buy an effective draw more cheaply than proposals do
 _POOR_WITH_MANY = 0.3  # in many dimensions the weights have long tails, and that happens sooner
 _CHEAP = 2e3  # a cost at which a second step a draw adds more to the effective draws than to the whole fit's time
+_LEAST_STEPS = 1.8  # unless steps are dear, since tuning and the checks are then half of a fit's time
 _STICKY, _STUCK = 0.3, 1.0  # times stuck that show mass which the proposal misses and its pilot sample did not see
 
 
@@ -69,10 +70,10 @@ def auto_from(
     if pilot.efficiency < (_POOR if pilot.points.shape[1] <= MANY else _POOR_WITH_MANY):
         return safer()
     ample = pilot.efficiency > (0.7 if problem.dear else 0.95) and problem.cost > _CHEAP  # for one step a draw
-    steps = 1.45 if problem.dear else 1.8  # a draw, were the proposal exact: more where they are less of the time
+    steps = max(1.45 + min(pilot.refits, 3), 0 if problem.dear else _LEAST_STEPS)  # a draw, at an efficiency of 1
     sampler = dataclasses.replace(
         _independence(problem, pilot.proposal, starts, pilot.values[chosen]),
-        stride=1 if ample else math.ceil((steps + min(pilot.refits, 3)) / pilot.efficiency),
+        stride=1 if ample else math.ceil(steps / pilot.efficiency),
         modes=modes,
         weighs_modes=True,
         facts=facts,
