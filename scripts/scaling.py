@@ -1,10 +1,10 @@
 #!/usr/bin/env python
 """How time and memory grow with rows, chains and covariates: of the likelihoods, and of the plain calls.
 
-    python scripts/scaling.py [rows] [chains] [covariates] [periods] [specifications] [many] [million] [memory]
+    python scripts/scaling.py [rows] [chains] [covariates] [periods] [specifications] [many] [memory]
                               [tenfold] [counties] [survey] [check]
 
-Times are warm: a short run compiles each program first. `million` times a whole plain `jaxroy fit`, from CSV to report.
+Times are warm: a short run compiles each program first.
 `specifications` times ten models of one table after a first fit, and then the same ten again; set JAXROY_CACHE=off.
 `many` times `sample_many` on 200 data sets of 1,000 rows, beside a loop over the first 20 and a stack of the first 32.
 `memory` gives the peak of a process that fits and then calls `effects`, `predict` and `loo`, with few and many draws.
@@ -14,15 +14,11 @@ Times are warm: a short run compiles each program first. `million` times a whole
 """
 
 import multiprocessing
-import os
 import resource
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -194,21 +190,6 @@ def memory() -> None:
         print(f"| {kind} | {count:,} | {few:.2f} | {many:.2f} | {8 * 3000 * count / 2**30:.2f} |", flush=True)
 
 
-def million() -> None:
-    table = jr.simulate("roy", n=1_000_000, covariates=10, nu=8)
-    formulas = "".join(f'{key} = "{table.attrs["model"][key]}"\n' for key in ("outcome", "selection"))
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        table.drop(columns=["id", "complete", "y0", "y1"]).round(6).to_csv(folder / "data.csv", index=False)
-        (folder / "fit.toml").write_text(f'data = "data.csv"\n[model]\nkind = "roy"\n{formulas}')
-        began = time.perf_counter()
-        command = [sys.executable, "-m", "jaxroy", "fit", str(folder / "fit.toml"), "--out", str(folder / "out")]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"JAXROY_CACHE": "off"})
-        seconds = time.perf_counter() - began
-        print((folder / "out" / "run.json").read_text().partition('"seconds":')[2], file=sys.stderr)
-    print(f"1,000,000 rows, 10 covariates: {seconds:.0f} s and {peak(resource.RUSAGE_CHILDREN):.1f} GiB")
-
-
 def whole_fit(about: str, table: Any, outcome: str, **options: Any) -> None:
     began = time.perf_counter()
     jr.effects(jr.sample(jr.twfe(table, outcome, unit="unit", time="time", cohort="cohort", **options)))
@@ -237,7 +218,7 @@ def survey() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jr.JaxroyWarning)
-    every = rows, chains, covariates, periods, specifications, many, million, memory, tenfold, counties, survey, check
+    every = rows, chains, covariates, periods, specifications, many, memory, tenfold, counties, survey, check
     parts = {part.__name__: part for part in (*every, device)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}\n{__doc__}")

@@ -1,4 +1,4 @@
-"""QR of a tall matrix from its cross-products, at a fifth of Householder's cost.
+"""QR of a tall matrix from its cross-products, at a fraction of Householder's cost.
 
 A second round removes the first one's rounding error (CholeskyQR2; Yamamoto et al., 2015). Columns that are too nearly
 dependent for that go to Householder's method.

@@ -1,4 +1,4 @@
-"""Thirteen of posteriordb's posteriors (Magnusson et al., 2025) as NumPyro functions, which both sides run.
+"""Thirteen of posteriordb's posteriors as NumPyro functions, which both sides run.
 
 They are cases only if $POSTERIORDB names a folder with their data, such as its posterior_database/data/data.
 """
