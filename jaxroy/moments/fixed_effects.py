@@ -51,7 +51,7 @@ class FixedEffects:
         own, others = np.split(found, [len(first)])
         np.multiply(divisors, first, out=own)
         others[:] = scales * self._factor.solve(scales * (rest - self._beside.T @ own))
-        own -= (self._beside * divisors) @ others
+        own -= divisors * (self._beside @ others)
         return found.reshape(dense.shape)
 
     def slopes(self, values: np.ndarray | sparse.csr_array) -> np.ndarray:

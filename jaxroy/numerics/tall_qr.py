@@ -27,7 +27,7 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
 def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if (r := _by_cholesky(matrix)) is None:
         return np.linalg.qr(matrix)
-    inverse = _inverse(r)
+    inverse = invert(r)
     return stack_of_blocks(lambda rows: times(matrix[rows], inverse), len(matrix)), r
 
 
@@ -43,10 +43,11 @@ def _by_cholesky(matrix: np.ndarray) -> np.ndarray | None:
     r = np.linalg.cholesky(gram).T
     if most < _ONE_ROUND * least:
         return r
-    inverse = _inverse(r)
+    inverse = invert(r)
     return np.linalg.cholesky(sum_of_blocks(lambda rows: (q := matrix[rows] @ inverse).T @ q, len(matrix))).T @ r
 
 
-def _inverse(r: np.ndarray) -> np.ndarray:
+def invert(r: np.ndarray) -> np.ndarray:
+    """A triangle whose columns may be of any sizes."""
     sizes = np.linalg.norm(r, axis=0)
     return np.linalg.inv(r / sizes) / sizes[:, None]

@@ -26,7 +26,12 @@ class Beside:
         return len(self.parts[0])
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
-        return np.vstack([part[rows].T for part in self.parts]).T
+        return joined(*(part[rows] for part in self.parts))
+
+
+def joined(*parts: np.ndarray) -> np.ndarray:
+    """`np.column_stack`, with each column whole."""
+    return np.vstack([part.T for part in parts]).T
 
 
 def times(columns: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from jaxroy.numerics import tall_qr
 
 
 @pytest.mark.parametrize("first_year", [0, 100, 1990])
-@pytest.mark.parametrize("rows", [50, 2048 * 17 + 1])
+@pytest.mark.parametrize("rows", [50, 2048 * 17, 2048 * 17 + 1])
 def test_the_factors_are_householders(rows, first_year):
     """With a year beside its square, ever more nearly dependent, and a dummy that most blocks never see."""
     year = first_year + np.random.default_rng(0).integers(-5, 5, rows)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxroy.numerics.arrays import Array
-from jaxroy.numerics.tall_qr import qr, triangle
+from jaxroy.numerics.tall_qr import invert, qr, triangle
 
 
 class Basis(NamedTuple):
@@ -43,8 +43,7 @@ def whitening(design: np.ndarray) -> Basis:
 
 def _basis(r: np.ndarray, rows: int) -> Basis:
     r = np.sign(np.diag(r))[:, None] * r / np.sqrt(rows)
-    sizes = np.linalg.norm(r, axis=0)
-    return Basis(np.zeros(len(r)), np.linalg.inv(r / sizes) / sizes[:, None], r)
+    return Basis(np.zeros(len(r)), invert(r), r)
 
 
 def spans_constant(design: np.ndarray) -> bool:

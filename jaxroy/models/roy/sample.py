@@ -17,7 +17,7 @@ from jaxroy.models.parts.linear import Basis, whiten
 from jaxroy.models.parts.selection.equation import response_names
 from jaxroy.models.parts.selection.policy import Move
 from jaxroy.models.spec import Draws, Effect, Model
-from jaxroy.runtime.row_blocks import Beside
+from jaxroy.runtime.row_blocks import joined
 
 Places = np.ndarray | None  # some of the fitted rows, or all of them
 
@@ -76,7 +76,7 @@ class Info:
         """The outcome's columns, well scaled. Where some rows lack one, those that every row has."""
         first, second, _ = self.matrices
         known = (x[:, ~np.isnan(x).any(axis=0)] for x in ([first] if first is second else [first, second]))
-        return Beside(first[:, :0], *(whiten(x)[0] for x in known if x.size))[:]
+        return joined(first[:, :0], *(whiten(x)[0] for x in known if x.size))
 
 
 class Sample(NamedTuple):

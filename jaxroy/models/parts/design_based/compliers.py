@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxroy.models.parts.design_based.doubly_robust import Slope, TwoGroups
 from jaxroy.moments.influence import Influence, linear_draws
-from jaxroy.runtime.row_blocks import Beside, stack_of_blocks
+from jaxroy.runtime.row_blocks import joined, stack_of_blocks
 
 POPULATIONS = {"atu": 0, "att": 1}  # the compliers in each group of a one-sided design; "late" is of all
 
@@ -33,7 +33,7 @@ class Compliers(NamedTuple):
 
 def compliers(design: TwoGroups | Slope, y: np.ndarray, progress: np.ndarray, weights: np.ndarray) -> Compliers:
     """`progress` is each row's expected share of y_1. `weights` are zero outside the rows wanted."""
-    outcomes = Beside(y, progress, y * (progress == 0), progress > 0)[:]
+    outcomes = joined(y, progress, y * (progress == 0), progress > 0)
     influence, shares, loadings = design.contrasts(outcomes, weights)
     return Compliers(influence.without_rows(), shares, loadings)
 

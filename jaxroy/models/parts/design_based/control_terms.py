@@ -9,7 +9,7 @@ from jaxroy.models.parts.design_based.control_functions import Form
 from jaxroy.models.parts.design_based.control_means import Terms
 from jaxroy.models.parts.design_based.flexible import Expansion, Widening
 from jaxroy.models.parts.selection.covariate_columns import Columns
-from jaxroy.runtime.row_blocks import Beside, times
+from jaxroy.runtime.row_blocks import Beside, joined, times
 
 # A control function is nearly a low polynomial in h. These barely shrunk terms leave it to the instruments alone.
 _INDEX_CURVES = (2.0, 0.5, 0.1)
@@ -33,9 +33,6 @@ class Recipe(NamedTuple):
     indices: np.ndarray | None
     widenings: tuple[Widening, ...] = ()  # of arm 0, arm 1 and selection
 
-    def expanded(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
-        return self.expansion.at(self.columns.covariates(matrices))
-
     def added(self, z: np.ndarray, expanded: np.ndarray) -> Added:
         if self.indices is None:
             return Added(Beside(expanded), Beside(expanded), np.ones((len(z), 1)))
@@ -43,7 +40,7 @@ class Recipe(NamedTuple):
         line, pull = constant.T + of_formula.T @ z.T + of_added.T @ expanded.T
         h = np.clip(line, -_INDEX_REACH, _INDEX_REACH)
         curves = (sd * curve for sd, curve in zip(_INDEX_CURVES, (line, h**2 - 1, h * (h**2 - 3)), strict=True))
-        modifiers = Beside(np.ones(len(h)), h, h**2 - 1)[:]
+        modifiers = joined(np.ones(len(h)), h, h**2 - 1)
         return Added(Beside(expanded, *curves), Beside(expanded, _INSTRUMENT_BY_INDEX * h * pull), modifiers)
 
     def moved(self, terms: Terms, change: np.ndarray) -> np.ndarray:
@@ -57,7 +54,7 @@ class Recipe(NamedTuple):
 
     def terms(self, matrices: Sequence[np.ndarray], added: Added | None = None) -> Terms:
         x0, x1, z = matrices[:3]
-        to_outcomes, to_choice, modifiers = added or self.added(z, self.expanded(matrices))
+        to_outcomes, to_choice, modifiers = added or self.added(z, self.expansion.at(self.columns.covariates(matrices)))
         if self.form == "common":
             x0, x1 = (np.column_stack([x0, np.full(len(z), arm)]) for arm in (0, 1))
         first = self.widenings[0].at(x0, to_outcomes)

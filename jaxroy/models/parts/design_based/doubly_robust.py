@@ -23,7 +23,7 @@ from jaxroy.moments.regression import combination
 from jaxroy.moments.survey_designs import under_design
 from jaxroy.numerics.arrays import Array
 from jaxroy.numerics.indicators import by_cluster
-from jaxroy.runtime.row_blocks import Beside, cross_products, times
+from jaxroy.runtime.row_blocks import cross_products, joined, times
 
 _VAGUE = 2.5**-2  # the prior precision of a standardised covariate's coefficient
 _LOGIT_VARIANCE = 1.65**2  # against a probit's
@@ -38,7 +38,7 @@ class Controls(NamedTuple):
 
 def controls(covariates: np.ndarray, added: np.ndarray, weights: np.ndarray) -> Controls:
     """The added terms share one prior variance. Shrinking them biases a doubly robust contrast only at second order."""
-    lines = Beside(np.ones(len(covariates)), covariates)[:]
+    lines = joined(np.ones(len(covariates)), covariates)
     wide = widening(lines, added, weights)
     count = wide.width - wide.own
     precision = np.concatenate([[1e-9], np.full(wide.own - 1, _VAGUE), np.full(count, max(1, count / 2))])
@@ -164,7 +164,7 @@ def slope(instruments: np.ndarray, treated: np.ndarray, given: Controls, survey:
     gram, products = cross_products(given.x, survey.weights), given.x.T @ (columns * survey.weights[:, None])
     rest = columns - times(given.x, np.linalg.solve(gram + np.diag(given.precision), products))
     moved = rest[:, 1:] @ least_squares(rest[:, 1:], rest[:, 0], survey.weights)[0]
-    x = Beside(moved / max(moved.std(), 1e-300), given.x)[:]
+    x = joined(moved / max(moved.std(), 1e-300), given.x)
     return Slope(Controls(x, np.append(1e-9, given.precision)), survey)
 
 

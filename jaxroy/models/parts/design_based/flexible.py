@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxroy.models.parts.linear import Basis, least_squares, whitening
 from jaxroy.numerics.order import quantiles
-from jaxroy.runtime.row_blocks import Beside, stack_of_blocks, sum_of_blocks, times
+from jaxroy.runtime.row_blocks import Beside, joined, stack_of_blocks, sum_of_blocks, times
 
 _LINE, _CURVE, _PRODUCT = 0.5, (0.25, 0.12, 0.08, 0.06), 0.25  # prior SDs: a square, and then a spline's terms
 _ALL_PRODUCTS = 0.6  # the most that the products' prior SDs come to together
@@ -45,7 +45,7 @@ class Expansion(NamedTuple):
         curves = [times(_powers(near[:, curve.covariate], curve.knots), curve.mixing) for curve in self.curves]
         size = min(_PRODUCT, _ALL_PRODUCTS / np.sqrt(max(len(self.pairs), 1)))
         products = size * near[:, self.pairs[:, 0]] * near[:, self.pairs[:, 1]]
-        return Beside(_LINE * standard[:, self.lines], *curves, products)[:]
+        return joined(_LINE * standard[:, self.lines], *curves, products)
 
 
 def no_expansion(count: int) -> Expansion:
@@ -129,7 +129,7 @@ class Widening(NamedTuple):
 
         def wide(rows: slice) -> np.ndarray:
             own = times(formula[rows], self.basis.matrix)
-            return Beside(own, times(added[rows], self.rotation) - times(own, spanned))[:]
+            return joined(own, times(added[rows], self.rotation) - times(own, spanned))
 
         return stack_of_blocks(wide, len(formula))
 
@@ -141,7 +141,7 @@ def widening(formula: np.ndarray, added: np.ndarray | Beside, weights: np.ndarra
     basis, own = whitening(formula), formula.shape[1]
 
     def products(rows: slice) -> np.ndarray:
-        columns = Beside(times(formula[rows], basis.matrix), added[rows])[:]
+        columns = joined(times(formula[rows], basis.matrix), added[rows])
         columns *= np.sqrt(weights[rows, None])
         return columns.T @ columns
 

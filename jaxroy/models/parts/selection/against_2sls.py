@@ -20,7 +20,7 @@ from jaxroy.models.parts.selection.estimator_choice import PLAIN_CALL
 from jaxroy.models.parts.selection.policy import instruments
 from jaxroy.models.spec import Draws, Model, TwoStage, row_blocks
 from jaxroy.models.wording import beside_2sls
-from jaxroy.runtime.row_blocks import Beside, cross_products, stack_of_blocks
+from jaxroy.runtime.row_blocks import Beside, cross_products, joined, stack_of_blocks
 from jaxroy.runtime.threads import on_each_core
 
 MTE_SHAPE = "Shape of the MTE"
@@ -140,7 +140,7 @@ def _rows(model: Model, draws: Draws) -> InstrumentedSample:
     return InstrumentedSample(
         y=np.asarray(y, dtype=float),
         treated=d > 0,
-        x=Beside(np.ones(len(y)), *arms)[:],
+        x=joined(np.ones(len(y)), *arms),
         z=whiten(choice.matrix)[0][units],
         a=(choice.matrix @ draws["gamma"].mean(axis=0))[units],
         weights=model.survey.weights,

@@ -8,7 +8,7 @@ from scipy.special import fdtrc
 from jaxroy.data.survey import Survey
 from jaxroy.models.spec import Draws
 from jaxroy.numerics.arrays import Array
-from jaxroy.runtime.row_blocks import Beside, times
+from jaxroy.runtime.row_blocks import joined, times
 
 NO_SELECTION = "No selection, p"
 NO_SELECTION_LEGEND = (
@@ -46,7 +46,7 @@ def first_stage_f(z: Array, covariates: Array, treated: Array, survey: Survey | 
     """
     root = np.sqrt(survey.weights if survey else np.ones(len(z)))[:, None]
     included = _orthonormal(root * np.asarray(covariates))
-    rest = root * Beside(np.asarray(treated), np.asarray(z))[:]
+    rest = root * joined(np.asarray(treated), np.asarray(z))
     rest -= times(included, included.T @ rest)
     excluded = _orthonormal(rest[:, 1:])
     rows, count = excluded.shape
